@@ -42,7 +42,7 @@ def fleet_rows(entities: int = ENTITIES, rows: int = ROWS) -> np.ndarray:
 def rate(work: Callable[[], int], seconds: float) -> float:
     """Windows per second, from repeating `work`, which returns how many it handled."""
     started, windows = time.perf_counter(), 0
-    while (elapsed := time.perf_counter() - started) < seconds or not windows:
+    while (elapsed := time.perf_counter() - started) < seconds or not windows or not elapsed:
         windows += work()
     return windows / elapsed
 

@@ -37,14 +37,14 @@ class Ours:
         config = TrainingConfig(2**30, None, batch, 1e-3, "constant", clip_norm=None, memory_mb=2**20)
         ends = np.arange(self._model.config.window, cases.ROWS)
         (group,) = make_groups([Job(str(i), rows, ends) for i, rows in enumerate(self._rows)], self._model, config)
-        start, advance = fleet_functions(self._model, config)
-        stack = devices.split(group.stack(0, config))
+        start, advance = fleet_functions(self._model, config, group.devices)
+        stack = devices.split(group.stack(0, config), group.devices)
         state, steps = start(stack), 1
 
         def work() -> int:
             nonlocal state
             before = np.array(state.step)
-            state = advance(state, stack, devices.split(before + steps))
+            state = advance(state, stack, devices.split(before + steps, group.devices))
             return int((np.array(state.step) - before).sum()) * batch
 
         work()

@@ -11,6 +11,7 @@ from mtad_jax.data import sets
 from mtad_jax.files import write_json
 from mtad_jax.models import registry
 from mtad_jax.runs.study import comparison, over_seeds, publish, variant
+from mtad_jax.support.outputs import require_can_write
 
 
 def main() -> None:
@@ -25,6 +26,8 @@ def main() -> None:
         registry.recipe(model)
     for dataset in arguments.datasets:
         sets.source(dataset)
+    if arguments.results:
+        require_can_write(arguments.results, folder=True)
 
     for dataset in arguments.datasets:
         for model in arguments.models:

@@ -1,6 +1,5 @@
 """The one exception for mistakes that a user can mend, and helpers that word it."""
 
-import difflib
 from collections.abc import Iterable
 
 
@@ -26,6 +25,8 @@ def listing(names: Iterable[object], most: int = 12) -> str:
 def require_known(kind: str, name: object, known: Iterable[str]) -> None:
     choices = list(known)
     if name not in choices:
+        import difflib  # every command imports this module before it can answer Ctrl-C
+
         close = difflib.get_close_matches(str(name), choices, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         raise InputError(f"unknown {kind} {name!r}.{hint} Choose from: {listing(choices, most=30)}.")

@@ -1,6 +1,7 @@
 """Progress on standard error: bars on a terminal, plain lines elsewhere, nothing unless logging is at INFO."""
 
 import logging
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -9,16 +10,20 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import Progress
 
+from mtad_jax.support.stopping import on_stop
+
 log = logging.getLogger("mtad_jax")
 
 _SECONDS_BETWEEN_LINES = 15
+_SHOW_CURSOR = b"\x1b[?25h\n"  # which a bar hides
 
 
 @contextmanager
 def progress(task: str, total: float) -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the amount of work done since its last call."""
     if log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
-        with Progress(console=Console(stderr=True), redirect_stdout=False) as bars:
+        console = Console(stderr=True)
+        with on_stop(lambda: os.write(2, _SHOW_CURSOR)), Progress(console=console, redirect_stdout=False) as bars:
             bar = bars.add_task(task, total=total)
             yield lambda amount: bars.advance(bar, amount)
         return

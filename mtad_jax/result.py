@@ -12,7 +12,7 @@ import polars as pl
 from mtad_jax.data.filling import fill_gaps
 from mtad_jax.data.tables import Series
 from mtad_jax.errors import require
-from mtad_jax.files import atomic_write
+from mtad_jax.files import atomic_write, require_outside_models
 from mtad_jax.fleet import Fleet
 from mtad_jax.monitor import Rows
 from mtad_jax.scoring import diagnosis
@@ -183,6 +183,7 @@ class Result(Mapping[str, "Result"]):
         return {name: (before[name], during[name]) for name in before}
 
     def write_csv(self, path: str | Path) -> None:
+        require_outside_models(path)
         with atomic_write(path) as file:
             write_csv(self.to_polars(), file)
 
@@ -190,6 +191,7 @@ class Result(Mapping[str, "Result"]):
         """Write one self-contained HTML page."""
         from mtad_jax.report.page import write_report
 
+        require_outside_models(path)
         write_report(self, Path(path), min_duration, merge_gap)
 
 

@@ -1,21 +1,25 @@
 """The saved-model format. docs/format.md describes it."""
 
 import dataclasses
+import functools
+import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import chex
 import jax
 import numpy as np
 
 from mtad_jax import __version__, checkpoints
 from mtad_jax.data.scaling import Scaler
 from mtad_jax.errors import InputError, require
-from mtad_jax.files import PARTIAL
+from mtad_jax.files import require_outside_models
 from mtad_jax.fleet import Fitted, Fleet
 from mtad_jax.models import registry
 from mtad_jax.models.contract import Model
 from mtad_jax.settings import Settings
+from mtad_jax.support.outputs import require_can_write
 from mtad_jax.thresholds import Reference
 from mtad_jax.trees import Arrays, from_arrays, to_arrays, under
 
@@ -24,6 +28,7 @@ FORMAT_VERSION = 1
 CUSTOM = "custom"  # the name of a model that isn't in the registry
 
 _SHAPES = "@shapes"
+_WHAT_TO_PASS = "Pass the folder that `mtad fit --out` wrote, or a run's OUT/model."
 
 
 def _pack(entities: Sequence[Arrays]) -> Arrays:
@@ -53,13 +58,16 @@ def _unpack(packed: Arrays, count: int) -> list[Arrays]:
 
 def require_writable(folder: Path) -> None:
     """Refuse a folder that holds anything but a model, or the remains of a save that was cut short."""
+    require(not os.path.isfile(folder), f"{folder} is a file, and a model is a folder. Choose another path.")  # noqa: PTH113
+    require_can_write(folder, folder=True)
+    require_outside_models(folder)
     if not folder.exists():
         return
-    require(folder.is_dir(), f"{folder} is a file, and a model is a folder. Choose another path.")
-    if (folder / checkpoints.MANIFEST).exists():
-        ours = FORMAT.encode() in (folder / checkpoints.MANIFEST).read_bytes()
-    else:
-        ours = all(checkpoints.is_arrays(item) or item.name.endswith(PARTIAL) for item in folder.iterdir())
+    # Listed first, so that a manifest that another save adds meanwhile isn't taken for a stranger's file.
+    items, manifest = list(folder.iterdir()), folder / checkpoints.MANIFEST
+    beside_arrays = [manifest] * any(map(checkpoints.is_arrays, items))  # it may be damaged past knowing
+    ours = all(checkpoints.is_own(item) or item in beside_arrays for item in items)
+    ours = ours or (manifest.is_file() and FORMAT.encode() in manifest.read_bytes())
     require(ours, f"{folder} holds files and isn't a saved model, so it is left alone. Choose a new or empty folder.")
 
 
@@ -85,18 +93,16 @@ def save(fleet: Fleet, folder: Path, reading: Mapping[str, Any] | None = None) -
     checkpoints.save(folder, _pack([to_arrays(fitted) for fitted in fleet.entities.values()]), manifest)
 
 
-def _manifest(folder: Path) -> dict[str, Any]:
-    hint = "Pass the folder that `mtad fit --out` wrote, or a run's OUT/model."
-    require((folder / checkpoints.MANIFEST).is_file(), f"{folder} isn't a saved model. {hint}")
-    manifest = checkpoints.read_manifest(folder)
-    require(manifest.get("format") == FORMAT, f"{folder} isn't a saved model. {hint}")
+def _require_readable(folder: Path, manifest: Mapping[str, Any]) -> None:
+    require(manifest.get("format") == FORMAT, f"{folder} isn't a saved model. {_WHAT_TO_PASS}")
     version = manifest.get("format_version")
+    if not isinstance(version, int):
+        raise checkpoints.damaged(folder, "it names no format version")
     require(
-        isinstance(version, int) and version <= FORMAT_VERSION,
+        version <= FORMAT_VERSION,
         f"{folder} has format version {version}, newer than the {FORMAT_VERSION} that mtad_jax {__version__} reads. "
         "Upgrade mtad_jax.",
     )
-    return manifest
 
 
 def _rebuild(manifest: Mapping[str, Any], custom: Model | Callable[..., Model] | None) -> tuple[Settings, Model]:
@@ -116,8 +122,8 @@ def _rebuild(manifest: Mapping[str, Any], custom: Model | Callable[..., Model] |
 
 def load(folder: Path, custom: Model | Callable[..., Model] | None = None) -> tuple[Fleet, dict[str, Any]]:
     """The fleet, and the `reading` that was saved with it."""
-    manifest = _manifest(folder)
-    packed = checkpoints.read_arrays(folder, manifest)
+    require((folder / checkpoints.MANIFEST).is_file(), f"{folder} isn't a saved model. {_WHAT_TO_PASS}")
+    manifest, packed = checkpoints.load(folder, functools.partial(_require_readable, folder))
     try:
         settings, model = _rebuild(manifest, custom)
         fleet = Fleet(settings, model, tuple(manifest["channels"]), {}, manifest["training"], manifest["diverged"])
@@ -131,6 +137,12 @@ def load(folder: Path, custom: Model | Callable[..., Model] | None = None) -> tu
                 under("calibration", arrays),
                 {method: Reference(**under(f"references:{method}", arrays)) for method in methods},
             )
+        for fitted in list(fleet.entities.values())[:1]:  # a manifest without a checksum may have been edited
+            chex.assert_trees_all_equal_shapes(fitted.params, like)
         return fleet, manifest["reading"]
-    except (KeyError, TypeError) as error:
+    except InputError:
+        raise
+    except KeyError as error:
         raise checkpoints.damaged(folder, f"it lacks {error}") from error
+    except (TypeError, ValueError, AttributeError, AssertionError) as error:
+        raise checkpoints.damaged(folder, "its manifest doesn't describe its arrays") from error

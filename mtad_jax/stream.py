@@ -15,7 +15,7 @@ from mtad_jax.data.tables.header import TIME_NAME
 from mtad_jax.data.tables.numbers import is_missing, parse_number
 from mtad_jax.data.tables.options import key
 from mtad_jax.errors import InputError, listing, require
-from mtad_jax.files import atomic_write
+from mtad_jax.files import atomic_write, require_outside_models
 from mtad_jax.fleet import Fleet
 from mtad_jax.monitor import Monitor
 from mtad_jax.progress import log
@@ -145,6 +145,7 @@ class Stream:
             for index, name in enumerate(self._fleet.entities)
             if name in self._monitors
         }
+        require_outside_models(path)
         with atomic_write(path) as file:
             np.savez(file, allow_pickle=False, identity=self._identity(), **to_arrays(states))
 
@@ -153,7 +154,7 @@ class Stream:
             with np.load(path, allow_pickle=False) as archive:
                 arrays = dict(archive)
             identity = str(arrays["identity"])
-        except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
+        except (OSError, ValueError, KeyError, EOFError, TypeError, NotImplementedError, zipfile.BadZipFile) as error:
             raise InputError(f"{path} isn't a stream's saved state. Choose another path to start afresh.") from error
         require(
             identity == self._identity(), f"{path} is the state of another model or threshold. Choose another path."

@@ -78,4 +78,5 @@ def run_spec(arguments: argparse.Namespace, kind: str = "") -> RunSpec:
     }
     given = {"model": "", "dataset": ""} | given
     default = Path("runs") / "-".join(filter(None, (kind, given["model"], given["dataset"])))
-    return RunSpec(**given | {"out": arguments.out or default, "overrides": overrides(arguments)})
+    given |= {"out": arguments.out or default, "overrides": overrides(arguments)}
+    return RunSpec(**given)

@@ -7,14 +7,16 @@ from pathlib import Path
 import polars as pl
 
 from mtad_jax.cli.arguments import overrides
+from mtad_jax.cli.process import show
 from mtad_jax.data.sets import demo
+from mtad_jax.errors import require
 from mtad_jax.files import write_text
-from mtad_jax.runs.run import run_alone
+from mtad_jax.runs.run import read_metrics, run_alone
 from mtad_jax.runs.spec import RunSpec
 from mtad_jax.runs.tables import run_summary
 
 
-def write_samples(out: Path) -> None:
+def _samples(out: Path) -> dict[Path, str]:
     """One server's rows as a user's own files, to try `fit` and `detect` on."""
     server = demo.load(out, "web-1")
     table = pl.concat(pl.DataFrame(part.round(3), list(server.channels)) for part in (server.train, server.test))
@@ -24,15 +26,30 @@ def write_samples(out: Path) -> None:
     )
     history, recent = table[: len(server.train)], table[len(server.train) :]
     labels = recent.select("time", label=pl.Series(server.labels.is_anomaly).cast(int))
-    for name, part in (("history", history), ("recent", recent), ("labels", labels)):
-        write_text(out / f"{name}.csv", part.write_csv())
+    parts = {"history": history, "recent": recent, "labels": labels}
+    return {out / f"{name}.csv": part.write_csv() for name, part in parts.items()}
+
+
+def write_samples(out: Path) -> None:
+    for path, text in _samples(out).items():
+        write_text(path, text)
+
+
+def _require_no_strangers(out: Path) -> None:
+    """The samples have names that a user's own files may have too."""
+    if (read_metrics(out) or {}).get("dataset") != "demo":
+        for path, text in _samples(out).items():
+            ours = not path.exists() or path.read_bytes() == text.encode()
+            require(ours, f"the demo would replace {path}, which it didn't write. Choose another --out.")
 
 
 def run(arguments: argparse.Namespace) -> None:
     out = arguments.out
+    _require_no_strangers(out)
     spec = RunSpec(
         arguments.model, "demo", out, preset=arguments.preset, seed=arguments.seed, overrides=overrides(arguments)
     )
-    print(run_summary(run_alone(spec)))
+    summary = run_summary(run_alone(spec))
     write_samples(out)
-    print(f"The data is synthetic. Open {out / 'report.html'}, or try: mtad fit {out / 'history.csv'} --out model")
+    advice = f"Open {out / 'report.html'}, or try: mtad fit {out / 'history.csv'} --out model"
+    show(f"{summary}\nThe data is synthetic. {advice}\n")

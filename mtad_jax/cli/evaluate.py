@@ -6,6 +6,7 @@ import json
 import numpy as np
 
 from mtad_jax.cli.opening import reading
+from mtad_jax.cli.process import show
 from mtad_jax.data.tables import ReadOptions
 from mtad_jax.data.tables.labels import read_alerts, read_labels
 from mtad_jax.data.tables.table import SINGLE
@@ -30,6 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
     noise = {name: random_scores(rng, len(own)) for name, own in rows.items()}
     metrics, chance = (evaluate_fleet(labels, one, arguments.vus_buffer, arguments.delay) for one in (scored, noise))
     if arguments.json:
-        print(json.dumps(metrics | {"random": {part: chance[part] for part in ("mean", "pooled")}}, indent=1))
+        text = json.dumps(metrics | {"random": {part: chance[part] for part in ("mean", "pooled")}}, indent=1)
     else:
-        print(aligned({"mean" if len(rows) > 1 else "alerts": metrics["mean"], "random scores": chance["mean"]}))
+        text = aligned({"mean" if len(rows) > 1 else "alerts": metrics["mean"], "random scores": chance["mean"]})
+    show(f"{text}\n")

@@ -87,7 +87,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    arguments = build_parser().parse_args(argv)
+    with command():
+        arguments = build_parser().parse_args(argv)
     with command(arguments.quiet):
         if arguments.command in ("fit", "detect", "demo"):
             use_every_core()

@@ -1,12 +1,16 @@
 """What every command does to its process: logging, JAX's configuration, and turning errors into exit codes."""
 
 import contextlib
+import errno
 import logging
 import os
 import sys
 from collections.abc import Iterator
 
 from mtad_jax.errors import InputError
+from mtad_jax.files import cant_write
+from mtad_jax.support.machine import core_count, visible_cores
+from mtad_jax.support.stopping import stop_on_signals, uninterrupted
 
 
 class _Formatter(logging.Formatter):
@@ -14,21 +18,54 @@ class _Formatter(logging.Formatter):
         return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
 
 
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def use_every_core() -> None:
     """One CPU device per core, unless the user chose a number. XLA's own threads add little at these sizes."""
+    cores = core_count()
+    if cores < visible_cores():  # these libraries count the host's cores, and a quota would throttle their threads
+        for name in ("PJRT_NPROC", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+            os.environ.setdefault(name, str(cores))
     import jax
 
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.environ.get("XLA_FLAGS", ""):
         with contextlib.suppress(RuntimeError):  # JAX has already started, in a program that calls `main`
-            jax.config.update("jax_num_cpu_devices", core_count())
+            jax.config.update("jax_num_cpu_devices", cores)
+
+
+def _drop_standard_output() -> None:
+    """Python would otherwise try what is left in the buffer again as it exits, and complain."""
+    with contextlib.suppress(OSError, ValueError, AttributeError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def show(content: str | bytes | memoryview) -> None:
+    """Write a result to standard output, at once."""
+    try:
+        if sys.stdout is None:
+            raise OSError(errno.EBADF, "it is closed")
+        sys.stdout.write(content) if isinstance(content, str) else sys.stdout.buffer.write(content)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        _drop_standard_output()
+        raise cant_write("standard output", error) from error
+
+
+def _message(error: Exception) -> str | None:
+    """For an error that the user can mend. Any other is a bug, and keeps its traceback."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "out of memory. Allow the process more, or give it fewer rows or channels at a time."
+    if isinstance(error, OSError) and error.strerror:
+        return (
+            f"{error.filename or 'a read or write failed'}: {error.strerror}. Check the path, and the room on its disk."
+        )
+    return None
 
 
 @contextlib.contextmanager
-def command(quiet: bool = False) -> Iterator[None]:
+def _logging(quiet: bool) -> Iterator[None]:
     log, handler = logging.getLogger("mtad_jax"), logging.StreamHandler()
     handler.setFormatter(_Formatter())
     log.addHandler(handler)
@@ -36,15 +73,33 @@ def command(quiet: bool = False) -> Iterator[None]:
     log.propagate = False
     try:
         yield
-        sys.stdout.flush()
-    except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        raise SystemExit(2) from None
-    except BrokenPipeError:  # as in `mtad detect ... | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except KeyboardInterrupt:
-        raise SystemExit(130) from None
     finally:
         log.removeHandler(handler)
         log.setLevel(logging.NOTSET)
         log.propagate = True
+
+
+@contextlib.contextmanager
+def command(quiet: bool = False) -> Iterator[None]:
+    restore_signals = stop_on_signals()
+    try:
+        with _logging(quiet):
+            try:
+                yield
+            finally:
+                # If a stop has begun, it ends the process, and errors that its clean-up causes go unreported.
+                with uninterrupted():
+                    if sys.stdout is not None:
+                        show("")
+    except BrokenPipeError:  # as in `mtad detect ... | head`
+        _drop_standard_output()
+    except KeyboardInterrupt:
+        raise SystemExit(130) from None
+    except Exception as error:
+        if (message := _message(error)) is None:
+            raise
+        with contextlib.suppress(OSError):
+            print(f"error: {message}", file=sys.stderr)
+        raise SystemExit(2) from None
+    finally:
+        restore_signals()

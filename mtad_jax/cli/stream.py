@@ -5,23 +5,24 @@ import csv
 import io
 import itertools
 import json
-import signal
 import sys
-import time
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any
 
 from mtad_jax.cli.opening import open_detector, reading
+from mtad_jax.cli.process import show
+from mtad_jax.cli.state import StateKeeper, claimed
 from mtad_jax.data.tables import ReadOptions
 from mtad_jax.data.tables.decoding import marked_encoding
 from mtad_jax.data.tables.delimited import DELIMITERS, split_line
 from mtad_jax.data.tables.header import cell_kind
 from mtad_jax.data.tables.options import LONGEST_LINE
+from mtad_jax.detector import Detector
 from mtad_jax.errors import InputError, require
 from mtad_jax.progress import log
 from mtad_jax.stream import Stream
-
-_SECONDS_BETWEEN_SAVES = 10
+from mtad_jax.support.outputs import require_safe
+from mtad_jax.support.stopping import uninterrupted
 
 
 def _lines(encoding: str | None) -> Iterator[tuple[int, str]]:
@@ -49,28 +50,8 @@ def _answer(stream: Stream, header: list[str], line: str, delimiter: str) -> dic
     return stream.update(dict(zip(header, cells, strict=True)))
 
 
-class _Stopper:
-    """A signal ends a wait at once, but lets a row finish, so that the saved state is whole."""
-
-    busy = requested = False
-
-    def _handle(self, number: int, frame: object) -> None:
-        self.requested = True
-        if not self.busy:
-            raise SystemExit(128 + number)
-
-    def __enter__(self) -> Self:
-        self._previous = {number: signal.signal(number, self._handle) for number in (signal.SIGINT, signal.SIGTERM)}
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        for number, handler in self._previous.items():
-            signal.signal(number, handler)
-
-
-def run(arguments: argparse.Namespace) -> None:
-    detector, options, state = open_detector(arguments), ReadOptions(**reading(arguments)), arguments.state
-    stream = detector.stream(state if state and state.exists() else None, arguments.entity)
+def _answer_all(stream: Stream, keeper: StateKeeper, detector: Detector, arguments: argparse.Namespace) -> None:
+    options = ReadOptions(**reading(arguments))
     lines = _lines(options.encoding)
     number, first = next(lines, (0, ""))
     require(first, "the stream is empty. Send a header line, and then one line of readings at a time.")
@@ -81,21 +62,21 @@ def run(arguments: argparse.Namespace) -> None:
     if detector.layout_.named and not stream.roles(header)[1] and not arguments.entity:
         detector.fleet_.only_entity()
 
-    saved_at = time.monotonic()
-    with _Stopper() as stopper:
-        try:
-            for number, line in lines:
-                stopper.busy = True
-                try:
-                    print(json.dumps(_answer(stream, header, line, delimiter)), flush=True)
-                except (InputError, csv.Error) as error:
-                    log.warning("skipped line %d: %s", number, error)
-                if state and time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES:
-                    stream.save(state)
-                    saved_at = time.monotonic()
-                stopper.busy = False
-                if stopper.requested:
-                    break
-        finally:
-            if state:
-                stream.save(state)
+    for number, line in lines:
+        with uninterrupted():  # so that a row is both answered and saved, or neither
+            try:
+                with keeper.changing():
+                    answer = _answer(stream, header, line, delimiter)
+            except (InputError, csv.Error) as error:
+                log.warning("skipped line %d: %s", number, error)
+            else:
+                show(json.dumps(answer) + "\n")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    require_safe({"--state": arguments.state}, [sys.stdin], printing=True)
+    with claimed(arguments.state) as earlier_state:
+        detector = open_detector(arguments)
+        stream = detector.stream(earlier_state, arguments.entity)
+        with StateKeeper(stream, arguments.state) as keeper:
+            _answer_all(stream, keeper, detector, arguments)

@@ -1,5 +1,6 @@
 """DCFF-MTAD's short-time Fourier transform across the channels of each row."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -20,7 +21,8 @@ def spatial_stft(x: Float[Array, "*rows channel"]) -> Float[Array, "*rows freque
     The transform is linear, so `jnp.fft` runs once on the unit rows, and one matrix product serves all the others.
     """
     channels = x.shape[-1]
-    basis = jnp.fft.rfft(jnp.asarray(_segments(channels)))
+    with jax.ensure_compile_time_eval():  # like LAPACK's, an FFT's threads can deadlock when every device runs one
+        basis = jnp.fft.rfft(_segments(channels))
     flat = x.reshape(-1, channels)
     real, imaginary = (flat @ part.reshape(channels, -1).astype(x.dtype) for part in (basis.real, basis.imag))
     # The offset keeps the gradient finite where a magnitude is zero.

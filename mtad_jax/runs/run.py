@@ -26,11 +26,12 @@ from mtad_jax.result import Result
 from mtad_jax.runs.judging import judge
 from mtad_jax.runs.share import Share
 from mtad_jax.runs.spec import RunSpec
+from mtad_jax.support.outputs import require_can_write, require_safe
 from mtad_jax.thresholds import LOOKS_AHEAD
 from mtad_jax.timing import phase, stopwatch
 from mtad_jax.training.resume import clear_checkpoints
 
-METRICS = "metrics.json"
+METRICS, REPORT = "metrics.json", "report.html"
 
 
 def environment() -> dict[str, Any]:
@@ -112,6 +113,9 @@ def run(spec: RunSpec) -> dict[str, Any] | None:
     registry.recipe(spec.model)
     require(not spec.out.is_file(), f"{spec.out} is a file, and a run writes a folder. Choose another --out.")
     store.require_writable(spec.out / "model")
+    require_safe({name: spec.out / name for name in (METRICS, REPORT)})
+    for folder in (spec.out / "scores", spec.checkpoints or spec.out / "checkpoints"):
+        require_can_write(folder, folder=True)
     team = Team(spec.out / ".hosts", spec.host_timeout)
     checkpoints = (spec.checkpoints or spec.out / "checkpoints") / f"host-{team.index}"
     resumed = spec.resume and checkpoints.exists()
@@ -137,7 +141,7 @@ def run(spec: RunSpec) -> dict[str, Any] | None:
             metrics = judge(spec, share)
         if spec.report:
             with phase("report"):
-                Result(fleet, share.traces, is_fleet=True).report(spec.out / "report.html")
+                Result(fleet, share.traces, is_fleet=True).report(spec.out / REPORT)
     timings = {
         name: round(value, 2)
         for name, value in (dict.fromkeys(("load", "compile", "train", "score"), 0) | seconds).items()

@@ -8,7 +8,7 @@ import numpy as np
 
 from mtad_jax import store
 from mtad_jax.data.tables import Series
-from mtad_jax.files import write_json
+from mtad_jax.files import atomic_write, write_json
 from mtad_jax.fleet import Fleet
 from mtad_jax.metrics import Labels
 from mtad_jax.metrics.root_cause import Cause
@@ -27,7 +27,8 @@ class Share:
             store.save(self.fleet, folder / "model")
         for index, (name, trace) in enumerate(self.traces.items()):
             arrays = trace.rows._asdict() | {"values": trace.series.values, "labels": self.labels[name].is_anomaly}
-            np.savez(folder / f"{index}.npz", **arrays)
+            with atomic_write(folder / f"{index}.npz") as file:
+                np.savez(file, allow_pickle=False, **arrays)
         causes = {name: self.labels[name].causes for name in self.traces}
         write_json(folder / "share.json", {"causes": causes, "diverged": self.fleet.diverged})
 

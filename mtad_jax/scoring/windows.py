@@ -12,17 +12,30 @@ from jaxtyping import Array
 from mtad_jax import devices
 from mtad_jax.compiled import Compiled
 from mtad_jax.models.contract import Errors, Model, Params
+from mtad_jax.parallel.lapack import one_matrix_at_a_time
+from mtad_jax.support.machine import core_count
 
 _CPU_TILE, _ACCELERATOR_TILE = 63, 1023  # rows at once; with a forecast's extra window, a power of two
 _ROWS_PER_DISPATCH = 2048  # on each device, or 8 tiles if that is more
+_TILES_WORTH_A_DEVICE = 16
+_cores = functools.cache(core_count)
 
 
 def _most_tiles(tile: int) -> int:
     return max(_ROWS_PER_DISPATCH // tile, 8)
 
 
+def _devices_for(tiles: int) -> int:
+    """As many as have work, in coarse steps because each number is compiled anew. CPU devices share the cores."""
+    available = min(devices.mesh().size, _cores()) if devices.on_cpu() else devices.mesh().size
+    wanted = 2
+    while wanted * _TILES_WORTH_A_DEVICE < tiles:
+        wanted *= 4
+    return min(wanted, available)
+
+
 @functools.lru_cache(maxsize=16)
-def _chunk_scorer(model: Model, tile: int) -> Compiled:
+def _chunk_scorer(model: Model, tile: int, device_count: int) -> Compiled:
     most = _most_tiles(tile)
 
     def on_device(params: Params, chunk: Array, position: Array, tiles: Array) -> Errors:
@@ -37,13 +50,12 @@ def _chunk_scorer(model: Model, tile: int) -> Compiled:
         return jax.lax.fori_loop(0, tiles[0], fill, empty)
 
     spec = PartitionSpec(devices.AXIS)
-    in_specs = (PartitionSpec(), spec, spec, spec)
-    return Compiled(jax.shard_map(on_device, mesh=devices.mesh(), in_specs=in_specs, out_specs=spec, check_vma=False))
+    return devices.on_each_device(on_device, (PartitionSpec(), spec, spec, spec), device_count)
 
 
 @functools.lru_cache(maxsize=16)
 def _jitted(function: Callable) -> Callable:
-    return jax.jit(function)
+    return jax.jit(one_matrix_at_a_time(function))
 
 
 class WindowScorer:
@@ -52,10 +64,7 @@ class WindowScorer:
     def __init__(self, model: Model, params: Params, tile: int | None = None) -> None:
         self._model, self._params = model, params
         self._tile = tile or (_CPU_TILE if devices.on_cpu() else _ACCELERATOR_TILE)
-
-    @functools.cached_property
-    def _on_every_device(self) -> Params:
-        return devices.replicate(self._params)
+        self._replicated = functools.cache(functools.partial(devices.replicate, params))
 
     @functools.cached_property
     def _on_one_device(self) -> Params:
@@ -63,21 +72,22 @@ class WindowScorer:
 
     def errors(self, rows: np.ndarray, position: int = 0) -> Errors:
         """The errors, as NumPy arrays, of the rows after the first `window`."""
-        window, tile, device_count = self._model.config.window, self._tile, devices.mesh().size
+        window, tile = self._model.config.window, self._tile
         count = len(rows) - window
         position %= 2**30
         if count == 1:  # a stream can't wait for a whole tile
             return jax.device_get(_jitted(self._model.score)(self._on_one_device, rows, position))
 
-        pending, most = [], _most_tiles(tile)
+        pending, most, device_count = [], _most_tiles(tile), _devices_for(count // tile)
+        score, params = _chunk_scorer(self._model, tile, device_count), self._replicated(device_count)
         for start in range(0, count, device_count * most * tile):
             needed = min(-(-(count - start) // tile), device_count * most)
             tiles = np.array([len(share) for share in np.array_split(np.arange(needed), device_count)], np.int32)
             firsts = (start + tile * (np.cumsum(tiles) - tiles)).astype(np.int32)
             chunks = rows.take(firsts[:, None] + np.arange(most * tile + window), axis=0, mode="clip")
-            inputs = devices.split((chunks, firsts + np.int32(position), tiles))
+            inputs = devices.split((chunks, firsts + np.int32(position), tiles), device_count)
             filled = (np.arange(most) < tiles[:, None]).ravel()
-            pending.append((_chunk_scorer(self._model, tile)(self._on_every_device, *inputs), filled))
+            pending.append((score(params, *inputs), filled))
 
         def joined(field: int) -> Array:
             parts = np.concatenate([np.asarray(errors[field])[filled] for errors, filled in pending])

@@ -49,22 +49,21 @@ def take_steps(model: Model, config: TrainingConfig, state: TrainState, job: Sta
 
 
 @functools.lru_cache(maxsize=16)
-def fleet_functions(model: Model, config: TrainingConfig) -> tuple[Compiled, Compiled]:
+def fleet_functions(model: Model, config: TrainingConfig, size: int | None = None) -> tuple[Compiled, Compiled]:
     """`start(stack) -> state` and `advance(state, stack, until) -> state`, over a leading entity axis."""
-    start = devices.over_entities(lambda job: init_state(model, config, _key(job)), config.parallel)
-    return start, devices.over_entities(
-        functools.partial(take_steps, model, config), config.parallel, donate_first=True
-    )
+    lift = functools.partial(devices.over_entities, parallel=config.parallel, size=size)
+    start = lift(lambda job: init_state(model, config, _key(job)))
+    return start, lift(functools.partial(take_steps, model, config), donate_first=True)
 
 
 @functools.lru_cache(maxsize=16)
-def _fleet_solver(model: Model, parallel: str) -> Compiled:
+def _fleet_solver(model: Model, parallel: str, size: int | None) -> Compiled:
     def solve(job: Stack) -> Params:
         assert model.solve is not None
         use = jnp.zeros(len(job.series), bool).at[job.ends].max(jnp.arange(len(job.ends)) < job.windows)
         return model.solve(model.init(_key(job)), job.series, use)
 
-    return devices.over_entities(solve, parallel)
+    return devices.over_entities(solve, parallel, size=size)
 
 
 def _descend(
@@ -72,22 +71,24 @@ def _descend(
 ) -> TrainState:
     config = settings.training
     stack = group.stack(settings.seed, config)
-    start, advance = fleet_functions(model, config)
-    on_devices = devices.split(stack)
+    start, advance = fleet_functions(model, config, group.devices)
+    split = functools.partial(devices.split, size=group.devices)
+    on_devices = split(stack)
     state = start(on_devices)
     checkpoint = GroupCheckpoint(folder, settings, group, stack) if folder else None
     if checkpoint and (restored := checkpoint.restore(state)) is not None:
         log.info("resuming from step %d", restored.step.max())
-        state = devices.split(restored)
+        state = split(restored)
 
     until, last = int(np.array(state.step).max()), int(stack.steps.max())
     report(np.minimum(stack.steps, until).sum())
     stride, saved_at = 1, time.monotonic()
     while until < last:
-        started, before, until = time.monotonic(), until, min(until + stride, last)
-        state = jax.block_until_ready(advance(state, on_devices, devices.split(np.full(group.slots, until, np.int32))))
+        started, before, until = time.perf_counter(), until, min(until + stride, last)
+        state = jax.block_until_ready(advance(state, on_devices, split(np.full(group.slots, until, np.int32))))
         report((np.minimum(stack.steps, until) - np.minimum(stack.steps, before)).sum())
-        stride = int(np.clip(stride * _SECONDS_PER_DISPATCH / (time.monotonic() - started), 1, min(8 * stride, last)))
+        elapsed = max(time.perf_counter() - started, 1e-6)  # a coarse clock may not have moved
+        stride = int(np.clip(stride * _SECONDS_PER_DISPATCH / elapsed, 1, min(8 * stride, last)))
         if checkpoint and (until == last or time.monotonic() - saved_at >= config.checkpoint_seconds):
             with phase("save"):
                 checkpoint.save(jax.tree.map(np.array, state))
@@ -109,8 +110,8 @@ def train_fleet(
         groups = make_groups(jobs, model, config)
         if model.solve is not None:
             for group in groups:
-                stack = devices.split(group.stack(settings.seed, config))
-                params = jax.device_get(_fleet_solver(model, config.parallel)(stack))
+                stack = devices.split(group.stack(settings.seed, config), group.devices)
+                params = jax.device_get(_fleet_solver(model, config.parallel, group.devices)(stack))
                 trained |= {
                     job.name: Trained(_slot(params, group.slot(i)), None, 0) for i, job in enumerate(group.jobs)
                 }

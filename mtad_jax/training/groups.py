@@ -42,10 +42,11 @@ class Group:
     jobs: Sequence[Job]
     slots: int
     rows: int
+    devices: int | None = None  # how many it uses; None is all
 
     def slot(self, index: int) -> int:
         """Jobs are dealt to the devices in turn, which balances their work."""
-        count = devices.mesh().size
+        count = devices.mesh(self.devices).size
         return index % count * (self.slots // count) + index // count
 
     def stack(self, seed: int, config: TrainingConfig) -> Stack:
@@ -114,6 +115,10 @@ def make_groups(jobs: Sequence[Job], model: Model, config: TrainingConfig) -> li
         longest = band[0].series
         fitting = max(int(_memory_budget(config) // (longest.nbytes + 4 * len(longest) + working)), 1)
         parts = math.ceil(len(band) / (fitting * device_count))
-        slots = math.ceil(len(band) / parts / device_count) * device_count
-        groups += [Group(band[start : start + slots], slots, len(longest)) for start in range(0, len(band), slots)]
+        members = math.ceil(len(band) / parts)
+        # The fewest devices that finish as early as all would. An idle one would still work through its padding.
+        each = math.ceil(members / device_count)
+        used = math.ceil(members / each)
+        slots = each * used
+        groups += [Group(band[at : at + slots], slots, len(longest), used) for at in range(0, len(band), slots)]
     return groups

@@ -3,6 +3,7 @@
 import hashlib
 import shutil
 from pathlib import Path
+from typing import Any
 
 from mtad_jax import checkpoints
 from mtad_jax.errors import require
@@ -30,14 +31,15 @@ class GroupCheckpoint:
     def restore(self, like: TrainState) -> TrainState | None:
         if not (self._folder / checkpoints.MANIFEST).exists():
             return None
-        manifest = checkpoints.read_manifest(self._folder)
+        return from_arrays(checkpoints.load(self._folder, self._require_same_run)[1], like)
+
+    def _require_same_run(self, manifest: dict[str, Any]) -> None:
         for name, value in self._identity.items():
             require(
                 manifest.get(name) == value,
                 f"can't resume from {self._folder.parent}: it has {name} {manifest.get(name)}, and this run has "
                 f"{value}. Repeat the first command, or drop --resume to start again.",
             )
-        return from_arrays(checkpoints.read_arrays(self._folder, manifest), like)
 
     def save(self, state: TrainState) -> None:
         checkpoints.save(self._folder, to_arrays(state), self._identity)

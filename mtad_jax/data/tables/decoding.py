@@ -4,6 +4,7 @@ import codecs
 import gzip
 import re
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 import charset_normalizer
@@ -11,8 +12,11 @@ import charset_normalizer
 from mtad_jax.data.tables import options
 from mtad_jax.errors import InputError, require
 from mtad_jax.progress import log
+from mtad_jax.support.machine import memory_limit
 
 _CHUNK = 2**24
+_KEPT_UNMEASURED = 2**29
+_COPIES = 3
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -27,6 +31,18 @@ def require_small_enough(path: Path, size: int) -> None:
     require(size <= limit, f"{path} is over the limit of {limit / 2**30:g} GiB. Split it, or use `mtad stream`.")
 
 
+def _room() -> float:
+    return memory_limit() / _COPIES
+
+
+def require_fits(path: Path, size: int) -> None:
+    require(
+        size <= _room(),
+        f"{path} holds {size / 2**30:.1f} GiB, and reading it takes {_COPIES} times that, which is more memory than "
+        "this process may use. Allow it more, split the file, or use `mtad stream`.",
+    )
+
+
 def _require_short_lines(path: Path, chunk: bytes) -> None:
     limit = options.LONGEST_LINE
     for start in range(0, len(chunk) - limit, limit // 2):
@@ -34,19 +50,29 @@ def _require_short_lines(path: Path, chunk: bytes) -> None:
             raise InputError(f"{path} has a line over the limit of {limit:,} bytes. Save it with one row a line.")
 
 
-def _read_bytes(path: Path) -> bytes:
-    chunks, size = [], 0
+def _chunks(path: Path) -> Iterator[bytes]:
     with path.open("rb") as raw:
         file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
         try:
             while chunk := file.read(_CHUNK):
-                size += len(chunk)
-                require_small_enough(path, size)
-                _require_short_lines(path, chunk)
-                chunks.append(chunk)
+                yield chunk
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise InputError(f"{path} is a truncated or damaged gzip file. Copy or compress it again.") from error
-    return b"".join(chunks)
+
+
+def _read_bytes(path: Path) -> bytes:
+    """A small gzip file may unpack to any size. Past a point, it is measured before any more of it is kept."""
+    chunks, size = [], 0
+    most = min(_KEPT_UNMEASURED, _room()) if path.is_file() else _room()  # a pipe can be read only once
+    for chunk in _chunks(path):
+        size += len(chunk)
+        require_small_enough(path, size)
+        _require_short_lines(path, chunk)
+        chunks.append(chunk)
+        if size > most:
+            chunks.clear()
+    require_fits(path, size)
+    return b"".join(chunks if size <= most else _chunks(path))
 
 
 def _guess_code_page(content: bytes) -> str:

@@ -1,5 +1,6 @@
 """Numbers as they are typed: decimal commas, thousands marks, percent signs, and words for missing and for on."""
 
+import itertools
 import math
 import re
 from collections.abc import Sequence
@@ -11,6 +12,13 @@ from mtad_jax.errors import InputError
 MISSING: tuple[str, ...] = ("", "na", "n/a", "n.a.", "nan", "null", "none", "nil", "nat", "<na>", "missing")
 MISSING += ("-", "--", "?", ".", "\\n")
 MISSING += ("#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#null!", "\u2013", "\u2014")
+# How Microsoft's C library prints what is no number, with as many zeros as fill the field.
+MISSING += tuple(
+    f"{sign}1{mark}#{word}{'0' * zeros}"
+    for sign, mark, word, zeros in itertools.product(("", "-"), ".,", ("qnan", "snan", "ind", "inf"), range(4))
+)
+MISSING += ("-nan", "nan(ind)", "-nan(ind)", "nan(snan)")
+_IS_MISSING = frozenset(MISSING)
 _SWITCHES = {"true": "1", "false": "0", "on": "1", "off": "0", "yes": "1", "no": "0"}
 _FULL_WIDTH = {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789+-.,"}
 _DECORATION = "[%$€£¥]|^'|^=|\""
@@ -24,7 +32,7 @@ def _grouped(mark: str, fraction: str = "") -> str:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in MISSING
+    return cell.strip().lower() in _IS_MISSING
 
 
 def looks_like_number(cell: str) -> bool:

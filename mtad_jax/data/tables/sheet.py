@@ -28,6 +28,12 @@ def column_names(names: Sequence[object] | None, width: int, source: str) -> lis
     return tidied
 
 
+def renamed(frame: pl.DataFrame, names: Sequence[object] | None, source: str) -> Sheet:
+    frame = frame.clone()
+    frame.columns = column_names(names, frame.width, source)
+    return Sheet(frame, source, names is not None)
+
+
 def drop_empty_rows(frame: pl.DataFrame) -> pl.DataFrame:
     blank = [
         pl.nth(index).str.strip_chars().fill_null("") == "" if dtype == pl.String else pl.nth(index).is_null()

@@ -2,6 +2,7 @@
 
 import sys
 import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -9,28 +10,21 @@ import fastexcel
 import numpy as np
 import polars as pl
 
-from mtad_jax.data.tables.decoding import require_small_enough
+from mtad_jax.data.tables.decoding import require_fits, require_small_enough
 from mtad_jax.data.tables.delimited import read_delimited
-from mtad_jax.data.tables.header import TOP_ROWS, find_header
 from mtad_jax.data.tables.options import ReadOptions
-from mtad_jax.data.tables.sheet import Sheet, column_names, drop_empty_rows
-from mtad_jax.errors import InputError, listing, require, require_known
-from mtad_jax.progress import log
+from mtad_jax.data.tables.sheet import Sheet, column_names, renamed
+from mtad_jax.data.tables.workbook import read_workbook
+from mtad_jax.errors import InputError, listing, require
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".gz", ".parquet", ".pq", ".xlsx", ".xls", ".npy")
-
-
-def _renamed(frame: pl.DataFrame, names: list[Any] | None, source: str) -> Sheet:
-    frame = frame.clone()
-    frame.columns = column_names(names, frame.width, source)
-    return Sheet(frame, source, names is not None)
 
 
 def _from_array(values: Any, source: str) -> Sheet:
     try:
         array = np.asarray(values)
         if array.dtype.names:
-            return _renamed(
+            return renamed(
                 pl.DataFrame({name: array[name] for name in array.dtype.names}), list(array.dtype.names), source
             )
         require(array.dtype.kind != "c", "complex")
@@ -65,29 +59,15 @@ def _from_pandas(frame: Any, source: str) -> Sheet:
         )
 
     converted = pl.DataFrame({str(place): convert(column) for place, (_, column) in enumerate(columns)})
-    return _renamed(converted, [name for name, _ in columns] if named else None, source)
+    return renamed(converted, [name for name, _ in columns] if named else None, source)
 
 
-def _from_workbook(path: Path, options: ReadOptions) -> Sheet:
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            require_small_enough(path, sum(member.file_size for member in archive.infolist()))
-    book = fastexcel.read_excel(path)
-    if options.sheet is not None:
-        require_known("sheet", options.sheet, book.sheet_names)
-    name = options.sheet or max(book.sheet_names, key=lambda one: book.load_sheet(one, header_row=None).total_height)
-    if options.sheet is None and len(book.sheet_names) > 1:
-        log.warning(
-            "%s has the sheets %s. Reading the longest, %s; --sheet picks one.", path, listing(book.sheet_names), name
-        )
-    top = book.load_sheet(name, header_row=None, skip_rows=0, n_rows=TOP_ROWS, dtypes="string").to_polars()
-    header = find_header([[cell or "" for cell in row] for row in top.rows()], options.header_row, str(path))
-    # Read again from below the header, so that numbers keep every digit.
-    body = book.load_sheet(name, header_row=None, skip_rows=header.first_data_row, schema_sample_rows=None).to_polars()
-    # Excel keeps a time of day as a moment on its day zero.
-    clocks = [one for one in body if one.dtype == pl.Datetime and one.count() and (one.dt.year() < 1900).all()]
-    body = body.with_columns(one.dt.time() for one in clocks)
-    return _renamed(drop_empty_rows(body[:, : header.width]), header.names, str(path))
+def _read_parquet(path: Path) -> pl.DataFrame:
+    table = pl.scan_parquet(path, glob=False)
+    size = 8 * len(table.collect_schema()) * table.select(pl.len()).collect().item()  # a few bytes may hold billions
+    require_small_enough(path, size)
+    require_fits(path, size)
+    return table.collect()
 
 
 def _from_file(path: Path, options: ReadOptions) -> Sheet:
@@ -99,11 +79,11 @@ def _from_file(path: Path, options: ReadOptions) -> Sheet:
             with path.open("rb") as file:
                 start = file.read(6)
         if start.startswith(b"PAR1"):
-            return to_sheet(pl.read_parquet(path, glob=False), options, str(path))
-        if start == b"\x93NUMPY":
-            return _from_array(np.load(path, allow_pickle=False), str(path))
+            return to_sheet(_read_parquet(path), options, str(path))
+        if start == b"\x93NUMPY":  # mapped first, which checks the size that its header claims
+            return _from_array(np.array(np.load(path, mmap_mode="r")), str(path))
         if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            return _from_workbook(path, options)
+            return read_workbook(path, options)
         return read_delimited(path, options)
     except InputError:
         raise
@@ -112,6 +92,7 @@ def _from_file(path: Path, options: ReadOptions) -> Sheet:
         ValueError,
         EOFError,
         zipfile.BadZipFile,
+        zlib.error,
         pl.exceptions.PolarsError,
         fastexcel.FastExcelError,
     ) as error:
@@ -126,7 +107,7 @@ def to_sheet(data: Any, options: ReadOptions, source: str = "the table") -> Shee
         data = data.collect() if isinstance(data, pl.LazyFrame) else data.to_frame()
     pandas = sys.modules.get("pandas")
     if isinstance(data, pl.DataFrame):
-        sheet = _renamed(data, data.columns, source)
+        sheet = renamed(data, data.columns, source)
     elif pandas and isinstance(data, pandas.DataFrame | pandas.Series):
         sheet = _from_pandas(data, source)
     else:
@@ -135,11 +116,15 @@ def to_sheet(data: Any, options: ReadOptions, source: str = "the table") -> Shee
     return sheet
 
 
+def is_table_name(path: Path) -> bool:
+    return path.suffix.lower() in SUFFIXES and not path.name.startswith((".", "~$"))
+
+
 def table_files(folder: Path) -> dict[str, Path]:
     """The tables in a folder, by their names without suffixes."""
     files: dict[str, Path] = {}
     for path in sorted(folder.iterdir()):
-        if path.is_file() and path.suffix.lower() in SUFFIXES and not path.name.startswith((".", "~$")):
+        if path.is_file() and is_table_name(path):
             name = stem(path)
             require(name not in files, f"{path} and {files.get(name)} would both be {name!r}. Move one away.")
             files[name] = path
