@@ -24,7 +24,7 @@ def entities(root: Path, wanted: Sequence[str] | None) -> list[str]:
 def load(root: Path, name: str, paper: bool = False) -> Recording:
     """Trains on the closed-eye stretches before row 6,653, and tests on every row from there."""
     with reading(root / _FILE) as path:
-        table = pl.read_csv(path, infer_schema=False).cast(pl.Float64)
+        table = pl.read_csv(path.read_bytes(), infer_schema=False).cast(pl.Float64)
         eyes_open, signals = np.asarray(table["class"] == 0), table.drop("class")
     values = signals.to_numpy()
     labels = Labels(eyes_open[_SPLIT:])

@@ -26,9 +26,9 @@ def load(root: Path, name: str, paper: bool = False) -> Recording:
     The paper's protocol trains on the test series itself, and labels every beat, the normal ones too.
     """
     with reading(root / "MBA" / "test.xlsx") as path:
-        values = pl.read_excel(path, infer_schema_length=0).select(_LEADS)[1:].cast(pl.Float64).to_numpy()
+        values = pl.read_excel(path.read_bytes(), infer_schema_length=0).select(_LEADS)[1:].cast(pl.Float64).to_numpy()
     with reading(root / "MBA" / "labels.xlsx") as path:
-        sheet = pl.read_excel(path, infer_schema_length=0)
+        sheet = pl.read_excel(path.read_bytes(), infer_schema_length=0)
         # The headers are shifted: "Sample" and "#" hold the sample number and the beat's type.
         beats, abnormal = sheet["Sample"].cast(pl.Int64).to_numpy(), np.asarray(sheet["#"] != "N")
     truth = around(beats if paper else beats[abnormal], 20, 19, len(values))

@@ -24,7 +24,7 @@ def entities(root: Path, wanted: Sequence[str] | None) -> list[str]:
 def load(root: Path, name: str, paper: bool = False) -> Recording:
     """Trains on the first 30% and tests on the rest. The paper's protocol trains on the test series itself."""
     with reading(root / "NAB" / f"{name}.csv") as path:
-        table = pl.read_csv(path, schema_overrides={"value": pl.Float64})
+        table = pl.read_csv(path.read_bytes(), schema_overrides={"value": pl.Float64})
         values, times = table.select("value").to_numpy(), table["timestamp"]
     with reading(root / "NAB" / "labels.json") as path:
         stamps = [stamp[:19] for stamp in json.loads(path.read_text())[f"realKnownCause/{name}.csv"]]

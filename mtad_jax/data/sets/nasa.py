@@ -23,7 +23,7 @@ def _files(channel: str) -> list[str]:
 
 def _table(root: Path) -> list[tuple[str, str, list[list[int]]]]:
     with reading(root / _TABLE) as path:
-        rows = pl.read_csv(path).select("chan_id", "spacecraft", "anomaly_sequences").rows()
+        rows = pl.read_csv(path.read_bytes()).select("chan_id", "spacecraft", "anomaly_sequences").rows()
         return [(channel, spacecraft, json.loads(ranges)) for channel, spacecraft, ranges in rows]
 
 

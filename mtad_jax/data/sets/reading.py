@@ -22,6 +22,7 @@ def choose(known: Sequence[str], wanted: Sequence[str] | None) -> list[str]:
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[Path]:
+    """Give polars the file's bytes, or `glob=False`: it takes a path for a pattern."""
     require(path.is_file(), f"{path} is missing. Put it there, or pass --data-dir.")
     try:
         yield path

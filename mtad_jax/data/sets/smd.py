@@ -22,9 +22,10 @@ def _file(part: str, machine: str) -> str:
 
 def entities(root: Path, wanted: Sequence[str] | None) -> list[str]:
     """The machines that are present. They are downloaded only if named, or if none is there."""
-    present = [name for name in MACHINES if any((root / _file(part, name)).exists() for part in _PARTS[:2])]
     marker = root / FOLDER / ".downloading"
     unfinished = marker.exists()
+    present = [name for name in MACHINES if any((root / _file(part, name)).exists() for part in _PARTS[:2])]
+    unfinished = unfinished or marker.exists()  # another host may have begun, or finished, meanwhile
     chosen = choose(MACHINES, wanted) if wanted or unfinished or not present else present
     absent = [name for name in chosen if unfinished or name not in present]
     if files := [_file(part, name) for name in absent for part in _PARTS]:

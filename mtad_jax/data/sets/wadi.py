@@ -4,12 +4,14 @@ import csv
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from mtad_jax.data.recording import Recording
 from mtad_jax.data.sets.reading import choose, reading
+from mtad_jax.data.tables.numbers import MISSING
 from mtad_jax.errors import InputError, listing, require
 from mtad_jax.metrics import Labels
 
@@ -40,7 +42,9 @@ def _table(path: Path) -> pl.DataFrame:
         require(found, f"{path} has no header that starts with Row in its first 10 lines. Use the original file.")
         names = [cell.strip().rpartition("\\")[2] for cell in top[found[0]]]
         schema = {name: pl.String if name in ("Date", "Time") else pl.Float64 for name in names}
-        table = pl.read_csv(path, has_header=False, skip_lines=found[0] + 1, schema=schema, encoding="utf8-lossy")
+        gaps = [spelling for word in MISSING for spelling in {word, word.upper()} if word]  # such as 1.#QNAN
+        layout: dict[str, Any] = {"has_header": False, "skip_lines": found[0] + 1, "schema": schema}
+        table = pl.read_csv(path, **layout, null_values=gaps, encoding="utf8-lossy", glob=False)
         return table.drop_nulls("Row")
 
 
@@ -51,7 +55,9 @@ def _attack_rows(test: pl.DataFrame, path: Path) -> np.ndarray:
         "start,end and lines like 2017-10-09 19:25:00,2017-10-09 19:50:16.",
     )
     with reading(path):
-        attacks = pl.read_csv(path).select(pl.col("start", "end").str.strip_chars().str.to_datetime()).rows()
+        attacks = (
+            pl.read_csv(path.read_bytes()).select(pl.col("start", "end").str.strip_chars().str.to_datetime()).rows()
+        )
     with reading(path.with_name(_A1[1])):
         times = (test["Date"] + " " + test["Time"]).str.to_datetime("%m/%d/%Y %I:%M:%S%.f %p")
     truth = np.zeros(len(test), bool)
@@ -64,7 +70,7 @@ def load(root: Path, name: str, paper: bool = False) -> Recording:
     """Leaves out the tags that are empty throughout training. Gaps stay NaN, for the pipeline to fill."""
     train_path, test_path = _release(root)
     train, test = _table(train_path), _table(test_path)
-    tags = [tag for tag in train.columns[3:] if train[tag].null_count() < len(train)]
+    tags = [tag for tag in train.columns[3:] if train[tag].is_finite().any()]
     lacking = [tag for tag in tags if tag not in test.columns]
     require(not lacking, f"{test_path} lacks {listing(lacking)}. Take both files from the same release.")
     if test_path.name == _A2[1]:

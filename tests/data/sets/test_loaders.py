@@ -62,8 +62,9 @@ def test_smd_takes_the_machines_present_and_says_how_many(tmp_path, caplog, monk
 
 
 def test_offline_the_error_says_which_files_go_where(tmp_path):
-    with pytest.raises(InputError, match=rf"Copy ServerMachineDataset/train/machine-1-1.txt.* into {tmp_path}"):
-        load_all("smd", tmp_path)
+    upstream = r"github.com/imperial-qore/TranAD/blob/\w{40}/data/MBA/test.xlsx"
+    with pytest.raises(InputError, match=rf"{tmp_path}/MBA/test.xlsx is missing.*Save https://{upstream} there"):
+        load_all("mba", tmp_path)
 
 
 def _wadi_lines(prefix, labels=None):
