@@ -6,7 +6,7 @@ Takes a few minutes on two cores. docs/results.md has what to expect.
 """
 
 from mtad_jax.cli.arguments import run_parser, run_spec
-from mtad_jax.cli.process import command, use_every_core
+from mtad_jax.cli.process import command, show, use_every_core
 from mtad_jax.runs.spec import RunSpec
 
 
@@ -31,10 +31,10 @@ def main() -> None:
         from mtad_jax.runs.run import run
         from mtad_jax.runs.tables import run_summary
 
-        if arguments.distributed or arguments.coordinator or arguments.hosts or hosts.in_cluster():
+        if arguments.distributed or arguments.coordinator or arguments.hosts is not None or hosts.in_cluster():
             hosts.connect(arguments.coordinator, arguments.hosts, arguments.host_id)
         if metrics := run(spec):
-            print(f"{run_summary(metrics)}\nwrote {spec.out}")
+            show(f"{run_summary(metrics)}\nwrote {spec.out}\n")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import contextlib
 import os
 import secrets
 import shutil
+import socket
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -16,26 +17,55 @@ from pathlib import Path
 import jax
 
 from mtad_jax.errors import InputError
+from mtad_jax.parallel.launchers import find_place, in_cluster, split_address
+
+__all__ = ["Team", "connect", "in_cluster"]
 
 _BEAT_SECONDS = 0.5
-_CLUSTER_SIZES = ("JAX_NUM_PROCESSES", "SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE")
+_JOIN_SECONDS = 300
 
 
-def in_cluster() -> bool:
-    several = any(os.environ.get(name, "1") not in ("", "1") for name in _CLUSTER_SIZES)
-    return several or "JAX_COORDINATOR_ADDRESS" in os.environ or "," in os.environ.get("TPU_WORKER_HOSTNAMES", "")
+def _require_free_port(address: str) -> None:
+    """JAX would crash."""
+    try:
+        socket.create_server(("127.0.0.1", split_address(address)[1])).close()
+    except OSError as error:
+        raise InputError(
+            f"host 0 can't listen at {address}: {os.strerror(error.errno or 0)}. Choose another port."
+        ) from error
+
+
+@contextlib.contextmanager
+def _time_limit() -> Iterator[None]:
+    """JAX's own limit aborts the process, with a stack dump."""
+
+    def give_up() -> None:
+        advice = "Start them all with the same --coordinator and --hosts, and each with its own --host-id."
+        os.write(2, f"error: the hosts haven't all met after {_JOIN_SECONDS} s. {advice}\n".encode())
+        os._exit(2)
+
+    timer = threading.Timer(_JOIN_SECONDS, give_up)
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def connect(coordinator: str | None, count: int | None, index: int | None) -> None:
     """What isn't given comes from the environment: Slurm, Open MPI, Cloud TPU, Kubernetes, or JAX_* variables."""
+    place = find_place(coordinator, count, index)
+    address = place.coordinator_address or ""
+    if address and place.process_id == 0:
+        _require_free_port(address)
+    jax.config.update("jax_enable_preemption_service", False)  # which would swallow SIGTERM
     try:
-        if count is None and "JAX_NUM_PROCESSES" in os.environ:
-            count = int(os.environ["JAX_NUM_PROCESSES"])
-        if index is None and "JAX_PROCESS_ID" in os.environ:
-            index = int(os.environ["JAX_PROCESS_ID"])
-        address = coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS", "")
-        loopback = address.startswith(("127.", "localhost:"))
-        jax.distributed.initialize(coordinator, count, index, coordinator_bind_address=address if loopback else None)
+        with _time_limit():
+            jax.distributed.initialize(
+                **place._asdict(),
+                coordinator_bind_address=address if address.startswith(("127.", "localhost:", "[::1]")) else None,
+                initialization_timeout=2 * _JOIN_SECONDS,
+            )
     except (ValueError, RuntimeError) as error:
         raise InputError(f"can't join the other hosts ({error}). Pass --coordinator, --hosts and --host-id.") from error
 
