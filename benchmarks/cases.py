@@ -31,10 +31,10 @@ CASES = {
 }
 
 
-def fleet_rows(entities: int = ENTITIES, rows: int = ROWS) -> np.ndarray:
+def fleet_rows(entities: int = ENTITIES, rows: int = ROWS, channels: int = CHANNELS) -> np.ndarray:
     """Synthetic (entity, row, channel) readings between 0 and 1."""
     rng = np.random.default_rng(0)
-    period = rng.uniform(5, 200, (entities, 1, CHANNELS)).astype(np.float32)
+    period = rng.uniform(5, 200, (entities, 1, channels)).astype(np.float32)
     waves = np.sin(np.arange(rows, dtype=np.float32)[:, None] / period)
     return 0.45 + 0.4 * waves + 0.1 * rng.random(waves.shape, np.float32)
 

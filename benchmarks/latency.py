@@ -24,6 +24,7 @@ from mtad_jax.cli.process import command
 from mtad_jax.data.tables import read_table
 from mtad_jax.files import write_json
 from mtad_jax.runs.tables import markdown
+from mtad_jax.support.outputs import require_safe
 
 
 def stream_latency(model: str) -> dict[str, Any]:
@@ -77,6 +78,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=1_000_000, help="of the file, which has 50 channels")
     parser.add_argument("--out", type=Path, default=Path("runs/latency.json"))
     arguments = parser.parse_args()
+    require_safe({"--out": arguments.out})
     spawn = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as fresh:
         path = Path(folder) / "large.csv"

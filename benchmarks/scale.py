@@ -1,4 +1,4 @@
-"""Time and peak memory of fitting and scoring a synthetic fleet, as entities and rows grow.
+"""Time and peak memory of fitting and scoring a synthetic fleet, as entities, rows and channels grow.
 
     python benchmarks/scale.py
 
@@ -20,9 +20,12 @@ from mtad_jax.cli.process import command, use_every_core
 from mtad_jax.files import write_json
 from mtad_jax.progress import log
 from mtad_jax.runs.tables import markdown
+from mtad_jax.support.outputs import require_safe
 
 
-def measure(name: str, changes: dict[str, Any], entities: int, rows: int) -> dict[str, Any]:
+def measure(
+    name: str, changes: dict[str, Any], entities: int, rows: int, channels: int = cases.CHANNELS
+) -> dict[str, Any]:
     use_every_core()
     from mtad_jax.fleet import fit_fleet
     from mtad_jax.models import registry
@@ -30,21 +33,22 @@ def measure(name: str, changes: dict[str, Any], entities: int, rows: int) -> dic
     from mtad_jax.runs.run import environment
     from mtad_jax.timing import phase, stopwatch
 
-    data = {str(index): one for index, one in enumerate(cases.fleet_rows(entities, 2 * rows))}
-    settings = registry.settings_for(name, cases.CHANNELS, overrides=changes)
+    data = {str(index): one for index, one in enumerate(cases.fleet_rows(entities, 2 * rows, channels))}
+    settings = registry.settings_for(name, channels, overrides=changes)
     with stopwatch() as seconds:
         train = {entity: one[:rows] for entity, one in data.items()}
-        fleet = fit_fleet(registry.build(name, settings.model), settings, [""] * cases.CHANNELS, train)
+        fleet = fit_fleet(registry.build(name, settings.model), settings, [""] * channels, train)
         with phase("score"):
             for entity, one in data.items():
                 Monitor(fleet, entity).update(one[rows:])
-    point = {"model": name, "entities": entities, "rows": rows, "peak_memory_mb": cases.peak_memory_mb()}
+    point = {"model": name, "entities": entities, "rows": rows, "channels": channels}
+    point["peak_memory_mb"] = cases.peak_memory_mb()
     return point | {part: seconds[part] for part in ("compile", "train", "score", "total")} | environment()
 
 
 def table(points: list[dict[str, Any]]) -> str:
-    cells = "{entities}|{rows:,}|{compile:.1f}|{train:.1f}|{score:.1f}|{total:.1f}|{peak_memory_mb:,.0f}"
-    headings = ["Entities", "Rows", "Compile s", "Train s", "Score s", "Total s", "Peak MB"]
+    cells = "`{model}`|{entities}|{rows:,}|{channels:,}|{compile:.1f}|{train:.1f}|{score:.1f}|{total:.1f}|{peak_memory_mb:,.0f}"
+    headings = ["Model", "Entities", "Rows", "Channels", "Compile s", "Train s", "Score s", "Total s", "Peak MB"]
     return markdown(headings, [cells.format(**point).split("|") for point in points])
 
 
@@ -55,15 +59,20 @@ def main() -> None:
     parser.add_argument(
         "--rows", type=int, default=1000, help="to train on and to score; the two least fleets get 10x too"
     )
+    parser.add_argument("--widths", type=integers, default=(38, 380, 3800), help="of one entity, under --width-model")
+    parser.add_argument("--width-model", default="auto")
     parser.add_argument("--out", type=Path, default=Path("runs/scale.json"))
     add_training(parser)
     parser.set_defaults(steps=20)
     arguments, points = parser.parse_args(), []
+    require_safe({"--out": arguments.out})
     sizes = [(count, arguments.rows) for count in arguments.entities]
-    for entities, rows in sizes + [(count, 10 * rows) for count, rows in sizes[:2]]:
+    sizes += [(count, 10 * rows) for count, rows in sizes[:2]]
+    runs = [(arguments.model, count, rows, cases.CHANNELS) for count, rows in sizes]
+    for model, *size in runs + [(arguments.width_model, 1, arguments.rows, width) for width in arguments.widths]:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            points.append(fresh.submit(measure, arguments.model, overrides(arguments), entities, rows).result())
-        log.info("%d entities of %d rows: %.0f s", entities, rows, points[-1]["total"])
+            points.append(fresh.submit(measure, model, overrides(arguments), *size).result())
+        log.info("%d entities of %d rows and %d channels: %.0f s", *size, points[-1]["total"])
         write_json(arguments.out, points)
     print(f"{table(points)}wrote {arguments.out}")
 

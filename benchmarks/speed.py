@@ -27,6 +27,7 @@ from mtad_jax.errors import require, require_known  # noqa: E402
 from mtad_jax.files import write_json  # noqa: E402
 from mtad_jax.progress import log  # noqa: E402
 from mtad_jax.runs.tables import markdown  # noqa: E402
+from mtad_jax.support.outputs import require_safe  # noqa: E402
 
 Side = Callable[..., Any]
 _AGREEMENT = 1e-4
@@ -117,6 +118,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=1.0, help="of each measurement")
     parser.add_argument("--out", type=Path, default=Path("runs/speed.json"))
     arguments = parser.parse_args()
+    require_safe({"--out": arguments.out})
     arguments.peer_python = str(Path(arguments.peer_python).absolute())
     require(Path(arguments.peer_python).exists(), f"{arguments.peer_python} doesn't exist. Run `make bench`.")
     for name in arguments.cases:

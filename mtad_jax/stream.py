@@ -162,5 +162,7 @@ class Stream:
         self._monitors, self._latest = {}, {}
         for index, name in enumerate(self._fleet.entities):
             if state := under(str(index), arrays):
-                self._monitor(name).set_state(under("monitor", state))
+                whole = set(self._monitor(name).get_state()) <= set(under("monitor", state))
+                require(whole and "latest:count" in state, f"{path} is damaged. Choose another path to start afresh.")
+                self._monitors[name].set_state(under("monitor", state))
                 self._latest[name] = under("latest", state)

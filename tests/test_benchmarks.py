@@ -29,5 +29,6 @@ def test_a_worker_that_dies_is_reported():
 
 def test_the_scale_benchmark_writes_its_points(tmp_path):
     arguments = ("--model", "linear", "--entities", "2", "--rows", "200", "--out", tmp_path / "scale.json")
-    finish(script("benchmarks/scale.py", *arguments))
-    assert [point["rows"] for point in json.loads((tmp_path / "scale.json").read_text())] == [200, 2000]
+    finish(script("benchmarks/scale.py", *arguments, "--widths", "7"))
+    points = json.loads((tmp_path / "scale.json").read_text())
+    assert [(point["rows"], point["channels"]) for point in points] == [(200, 38), (2000, 38), (200, 7)]

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mtad_jax.models.closed_form import closed_form_model, forecast, moments, ridge, solve_forecast, zero_forecast
+from mtad_jax.models.closed_form import closed_form_model, moments, ridge
 from mtad_jax.models.contract import Config, Model, Outputs, Params, View
+from mtad_jax.models.cross_forecast import cross_forecast
 from mtad_jax.models.recipe import Recipe
 from mtad_jax.settings import require_positive
 
@@ -26,10 +27,11 @@ class AutoConfig(Config):
     memories: int = 1024  # training windows kept for the nearest-neighbour view
     cross: bool = True
     neighbours: bool = True
+    factors: int | None = None  # that stand for the channels of a wide table in the cross forecast
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_positive(self, "own_lags", "cross_lags", "penalty", "memories")
+        require_positive(self, "own_lags", "cross_lags", "penalty", "memories", "factors")
 
 
 def _profile(targets: Float[Array, "batch time target"]) -> Float[Array, "batch feature target"]:
@@ -65,6 +67,7 @@ def auto(channels: int, **fields: Any) -> Model:
     """
     config = AutoConfig(channels, **fields)
     own_lags, cross_lags = min(config.own_lags, config.window), min(config.cross_lags, config.window)
+    cross = cross_forecast(config, cross_lags, config.penalty, config.factors)
     neighbours = config.neighbours and config.outputs <= _MOST_NEIGHBOUR_TARGETS
     views = (View("own forecast"),) + (View("cross forecast"),) * config.cross
     views += (View("nearest window", weight=6 / config.outputs, onset=0.5, signed=False),) * neighbours
@@ -74,7 +77,7 @@ def auto(channels: int, **fields: Any) -> Model:
             "own": {"kernel": jnp.zeros((config.outputs, own_lags, 1)), "bias": jnp.zeros((config.outputs, 1))}
         }
         if config.cross:
-            params["cross"] = zero_forecast(config, cross_lags)
+            params["cross"] = cross.zero()
         if neighbours:
             params["memories"] = _profile(jnp.zeros((config.memories, config.window + 1, config.outputs)))
         return params
@@ -83,7 +86,7 @@ def auto(channels: int, **fields: Any) -> Model:
         own = params["own"]
         outputs = {"forecast": (config.select(windows[:, -own_lags:]) * own["kernel"].T).sum(1) + own["bias"].T}
         if config.cross:
-            outputs["cross_forecast"] = forecast(params["cross"], windows, cross_lags)
+            outputs["cross_forecast"] = cross.apply(params["cross"], windows)
         return outputs
 
     def residual(params: Params, batch: Array) -> Array:
@@ -94,9 +97,9 @@ def auto(channels: int, **fields: Any) -> Model:
 
     def solve(params: Params, series: Array, use: Array) -> Params:
         per_target = moments(lambda windows: config.select(windows).swapaxes(1, 2), series, use, own_lags)
-        params = {"own": jax.vmap(lambda mean, scatter: ridge(mean, scatter, own_lags, config.penalty))(*per_target)}
+        params = {"own": jax.lax.map(lambda one: ridge(one[0], one[1], own_lags, config.penalty), per_target)}
         if config.cross:
-            params["cross"] = solve_forecast(config, series, use, cross_lags, config.penalty)
+            params["cross"] = cross.solve(series, use)
         if neighbours:
             params["memories"] = _remember(config, series, use)
         return params
@@ -107,7 +110,7 @@ def auto(channels: int, **fields: Any) -> Model:
 RECIPE = Recipe(
     AutoConfig,
     auto,
-    fast={"training.folds": 5, "scoring.error_lags": 0},
+    fast={"model.factors": 128, "training.folds": 5, "scoring.error_lags": 0},
     ablations={
         "no cross forecast": {"model.cross": False},
         "no nearest window": {"model.neighbours": False},

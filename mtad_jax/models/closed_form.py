@@ -1,6 +1,8 @@
 """What the models that need no gradient descent share: moments of a series, ridge regression, and the wrapper."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import chex
 import jax
@@ -11,47 +13,72 @@ from mtad_jax.models.contract import Config, Errors, Model, Outputs, Params, Vie
 from mtad_jax.models.network import sliding_windows
 
 _CHUNK = 256
-_EXACT = jax.lax.Precision.HIGHEST  # accelerators round float32 products by default, which ruins a Gram matrix
+_LARGEST_EXACT, _SPARE_AXES, _ITERATIONS = 512, 32, 6
+
+# Accelerators round float32 products by default, which ruins a Gram matrix.
+product = functools.partial(jnp.matmul, precision="highest")
+
+
+def sum_over_windows(
+    term: Callable[[Array, Array], Any], series: Float[Array, "time channel"], use: Bool[Array, " time"], lags: int
+) -> Any:
+    """The sum of `term(windows, used)`, a chunk at a time. Each window holds `lags` rows and then the row in question."""
+    chunks = -(-len(series) // _CHUNK)
+    spare = chunks * _CHUNK - len(series)
+    series, use = jnp.pad(series, ((lags, spare), (0, 0))), jnp.pad(use, (0, spare)).reshape(chunks, _CHUNK)
+
+    def of_chunk(index: Array | int) -> Any:
+        rows = jax.lax.dynamic_slice_in_dim(series, index * _CHUNK, _CHUNK + lags)
+        return term(sliding_windows(rows, lags + 1), use[index])
+
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_chunk, 0))
+    return jax.lax.fori_loop(0, chunks, lambda index, so_far: jax.tree.map(jnp.add, so_far, of_chunk(index)), zero)
 
 
 def moments(
     features: Callable[[Array], Array], series: Float[Array, "time channel"], use: Bool[Array, " time"], lags: int
 ) -> tuple[Array, Array]:
-    """The mean and the scatter matrix of `features(windows)` over the used rows, a chunk at a time.
+    """The mean and the scatter matrix of `features(windows)`, which are (batch, ..., feature), over the used rows."""
 
-    Each window holds `lags` rows and then a used row. Features are (batch, ..., feature).
-    """
-    chunks = -(-len(series) // _CHUNK)
-    spare = chunks * _CHUNK - len(series)
-    series, use = jnp.pad(series, ((lags, spare), (0, 0))), jnp.pad(use, (0, spare)).reshape(chunks, _CHUNK)
+    def centred(windows: Array, used: Array, centre: Array | float) -> Array:
+        values = jnp.moveaxis(features(windows), 0, -1)
+        return jnp.where(jnp.broadcast_to(used, values.shape), values - centre, 0)
 
-    def total(term: Callable[[Array, Array], Array]) -> Array:
-        def of_chunk(index: Array | int) -> Array:
-            rows = jax.lax.dynamic_slice_in_dim(series, index * _CHUNK, _CHUNK + lags)
-            values = jnp.moveaxis(features(sliding_windows(rows, lags + 1)), 0, -1)
-            return term(values, jnp.broadcast_to(use[index], values.shape))
-
-        zero = jnp.zeros_like(jax.eval_shape(of_chunk, 0))
-        return jax.lax.fori_loop(0, chunks, lambda index, so_far: so_far + of_chunk(index), zero)
-
-    def scatter(values: Array, used: Array) -> Array:
-        centred = jnp.where(used, values - mean[..., None], 0)
-        return jnp.matmul(centred, centred.swapaxes(-1, -2), precision=_EXACT)
+    def scatter(windows: Array, used: Array) -> Array:
+        values = centred(windows, used, mean[..., None])
+        return product(values, values.swapaxes(-1, -2))
 
     count = jnp.maximum(use.sum(dtype=jnp.float32), 1)
-    mean = total(lambda values, used: jnp.where(used, values, 0).sum(-1)) / count
-    return mean, total(scatter)
+    mean = sum_over_windows(lambda windows, used: centred(windows, used, 0.0).sum(-1), series, use, lags) / count
+    return mean, sum_over_windows(scatter, series, use, lags)
+
+
+def leading_axes(scatter: Float[Array, "channel channel"], count: int) -> tuple[Array, Float[Array, "channel axis"]]:
+    """The `count` largest eigenvalues, rising, and their vectors.
+
+    A large matrix is first cut down to a subspace (Halko, Martinsson and Tropp, 2011), so that cost isn't cubic.
+    """
+    if len(scatter) <= max(_LARGEST_EXACT, 2 * count):
+        values, vectors = jnp.linalg.eigh(scatter)
+    else:
+        basis = jax.random.normal(jax.random.key(0), (len(scatter), count + _SPARE_AXES), scatter.dtype)
+        basis = jax.lax.fori_loop(0, _ITERATIONS, lambda _, old: jnp.linalg.qr(product(scatter, old))[0], basis)
+        values, turn = jnp.linalg.eigh(product(basis.T, product(scatter, basis)))
+        vectors = product(basis, turn)
+    return values[len(values) - count :], vectors[:, len(values) - count :]
+
+
+def loaded(gram: Float[Array, "feature feature"], penalty: float) -> Float[Array, "feature feature"]:
+    # The second term outweighs float32's rounding, which would otherwise break collinear channels on long series.
+    return gram + (penalty + 1e-6 * jnp.trace(gram)) * jnp.eye(len(gram))
 
 
 def ridge(
     mean: Float[Array, " feature"], scatter: Float[Array, "feature feature"], inputs: int, penalty: float
 ) -> dict:
     """Regress the trailing features on the first `inputs`, with an intercept that isn't penalised."""
-    gram = scatter[:inputs, :inputs]
-    # The second term outweighs float32's rounding, which would otherwise break collinear channels on long series.
-    loaded = gram + (penalty + 1e-6 * jnp.trace(gram)) * jnp.eye(inputs)
-    kernel = jnp.linalg.solve(loaded, scatter[:inputs, inputs:])
-    return {"kernel": kernel, "bias": mean[inputs:] - jnp.matmul(mean[:inputs], kernel, precision=_EXACT)}
+    kernel = jnp.linalg.solve(loaded(scatter[:inputs, :inputs], penalty), scatter[:inputs, inputs:])
+    return {"kernel": kernel, "bias": mean[inputs:] - product(mean[:inputs], kernel)}
 
 
 def lagged(windows: Float[Array, "batch time channel"], lags: int) -> Float[Array, "batch feature"]:
@@ -72,7 +99,7 @@ def zero_forecast(config: Config, lags: int) -> dict:
 
 
 def forecast(params: dict, windows: Array, lags: int) -> Array:
-    return jnp.matmul(lagged(windows, lags), params["kernel"], precision=_EXACT) + params["bias"][None]
+    return product(lagged(windows, lags), params["kernel"]) + params["bias"][None]
 
 
 def closed_form_model(

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mtad_jax.models.closed_form import closed_form_model, moments
+from mtad_jax.models.closed_form import closed_form_model, leading_axes, moments, product
 from mtad_jax.models.contract import Config, Model, Outputs, Params, View
 from mtad_jax.models.recipe import Recipe
 from mtad_jax.settings import require_positive
@@ -32,17 +32,17 @@ def pca(channels: int, **fields: Any) -> Model:
 
     def apply(params: Params, windows: Array, key: Array | None = None) -> Outputs:
         mean = params["mean"][None, None]
-        return {"reconstruction": config.select(mean + (windows - mean) @ params["projection"])}
+        return {"reconstruction": config.select(mean + product(windows - mean, params["projection"]))}
 
     def residual(params: Params, batch: Array) -> Array:
         return config.select(batch[:, -1:]) - apply(params, batch[:, -1:])["reconstruction"]
 
     def solve(params: Params, series: Array, use: Array) -> Params:
         mean, scatter = moments(lambda windows: windows[:, 0], series, use, lags=0)
-        variances, axes = jnp.linalg.eigh(scatter)
+        variances, axes = leading_axes(scatter, kept)
         # An axis without variance is arbitrary, and keeping it would hide a constant channel's changes.
-        leading = jnp.where((variances > 1e-6 * variances[-1])[None], axes, 0)[:, channels - kept :]
-        return {"mean": mean, "projection": leading @ leading.T}
+        leading = jnp.where((variances > 1e-6 * variances.max(initial=0))[None], axes, 0)
+        return {"mean": mean, "projection": product(leading, leading.T)}
 
     return closed_form_model(config, init, apply, residual, solve, (View("reconstruction"),))
 

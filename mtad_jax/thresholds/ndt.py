@@ -16,14 +16,20 @@ def ndt(scores: np.ndarray, z_min: float = 3.0, z_max: float = 13.0) -> float:
     if deviation <= 1e-12 * abs(mean):
         return float(scores.max())
 
-    def gain(level: float) -> float:
-        above = scores > level
-        if not above.any():
-            return -np.inf
-        change = (mean - scores[~above].mean()) / (abs(mean) or 1) + 1 - scores[~above].std() / deviation
-        return change / (above.sum() + len(runs(above)) ** 2)
-
-    return float(max(mean + deviation * np.arange(z_min, z_max + 0.25, 0.5), key=gain))
+    levels = mean + deviation * np.arange(z_min, z_max + 0.25, 0.5)
+    in_tail = scores > levels[0]
+    if not in_tail.any():
+        return float(levels[0])
+    # Only the tail differs between candidates, so the rest is summed once. Arrays are (candidate, row of the tail).
+    body, tail, before = scores[~in_tail], scores[in_tail], np.r_[-np.inf, scores[:-1]][in_tail]
+    levels = levels[levels < tail.max()]
+    above = tail > levels[:, None]
+    count, run_count = above.sum(1), (above & (before <= levels[:, None])).sum(1)
+    kept, kept_count = np.where(above, 0, tail - body.mean()), len(scores) - count
+    shift = kept.sum(1) / kept_count
+    kept_deviation = np.sqrt((len(body) * body.var() + (kept**2).sum(1)) / kept_count - shift**2)
+    change = (mean - body.mean() - shift) / (abs(mean) or 1) + 1 - kept_deviation / deviation
+    return float(levels[np.argmax(change / (count + run_count**2))])
 
 
 def prune(errors: np.ndarray, level: float, least_drop: float) -> np.ndarray:
