@@ -47,7 +47,8 @@ def measure(
 
 
 def table(points: list[dict[str, Any]]) -> str:
-    cells = "`{model}`|{entities}|{rows:,}|{channels:,}|{compile:.1f}|{train:.1f}|{score:.1f}|{total:.1f}|{peak_memory_mb:,.0f}"
+    cells = "`{model}`|{entities}|{rows:,}|{channels:,}|"
+    cells += "{compile:.1f}|{train:.1f}|{score:.1f}|{total:.1f}|{peak_memory_mb:,.0f}"
     headings = ["Model", "Entities", "Rows", "Channels", "Compile s", "Train s", "Score s", "Total s", "Peak MB"]
     return markdown(headings, [cells.format(**point).split("|") for point in points])
 

@@ -1,6 +1,8 @@
 import functools
+import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -23,9 +25,9 @@ QUICK_NETWORK = "dcff-mtad"  # the quickest to compile
 
 
 def waves(rows, channels=3, seed=0, start=0):
-    time = np.arange(start, start + rows)[:, None]
+    row = np.arange(start, start + rows)[:, None]
     noise = np.random.default_rng([seed, start]).normal(0, 0.03, (rows, channels))
-    return 0.5 + 0.35 * np.sin(time / (3 + seed % 3) + np.arange(channels)) + noise
+    return 0.5 + 0.35 * np.sin(row / (3 + seed % 3) + np.arange(channels)) + noise
 
 
 def tiny_model(name, channels=3, **fields):
@@ -68,7 +70,30 @@ def script(path, *arguments, **options):
     return subprocess.Popen([sys.executable, str(ROOT / path), *map(str, arguments)], **pipes | options)
 
 
-def finish(process, code=0):
-    output, errors = process.communicate(timeout=600)
+def finish(process, code=0, seconds=300):
+    """`seconds` tells a hang from slow work. It is no measure of speed."""
+    try:
+        output, errors = process.communicate(timeout=seconds)
+    finally:
+        process.kill()
     assert process.returncode == code, errors
     return output, errors
+
+
+def command(*arguments, environment=None, **options):
+    """The installed `mtad`, in a process of its own."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
+    line = [Path(sys.executable).with_name("mtad"), *map(str, arguments)]
+    return subprocess.Popen(line, env=os.environ | (environment or {}), **pipes | options)
+
+
+def wait_until(condition, process):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert process.poll() is None, process.stderr.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def contents(folder):
+    return {path.relative_to(folder): path.is_file() and path.read_bytes() for path in folder.rglob("*")}

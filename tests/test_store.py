@@ -1,12 +1,15 @@
 import json
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
 from mtad_jax import Detector, InputError, checkpoints, store
 from mtad_jax.models import registry
-from tests.helpers import ROOT, assert_close, tiny_fleet, waves
+from mtad_jax.support import orbax_io
+from tests.helpers import ROOT, assert_close, contents, finish, tiny_fleet, wait_until, waves
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
 
@@ -81,3 +84,46 @@ def test_a_folder_that_is_no_model_is_left_alone(fleet, tmp_path):
     with pytest.raises(InputError, match="isn't a saved model"):
         store.save(fleet, tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["thesis.txt"]
+
+
+@pytest.mark.parametrize("name", ["Line [2] *old*", "back\\slash", "a?b#c%20{d}", "München", "x.orbax-checkpoint-tmp"])
+def test_a_model_is_saved_over_at_any_path(fleet, tmp_path, name):
+    for _ in range(2):
+        store.save(fleet, tmp_path / name / "model")
+    assert_close(store.load(tmp_path / name / "model")[0].entities, fleet.entities, 0)
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+
+
+def test_arrays_that_do_not_read_back_replace_nothing(fleet, saved, monkeypatch):
+    before, write = contents(saved), orbax_io.write
+    monkeypatch.setattr(orbax_io, "write", lambda path, arrays: write(path, {"other": np.ones(1)}))
+    with pytest.raises(InputError, match="What was there is intact"):
+        store.save(fleet, saved)
+    assert contents(saved) == before
+
+
+def test_two_savers_and_a_reader_never_meet_a_broken_model(tmp_path):
+    program = "import sys, numpy, pathlib; from mtad_jax import checkpoints\n"
+    program += (
+        "for turn in range(12): checkpoints.save(pathlib.Path(sys.argv[1]), {'a': numpy.full(9, turn)}, {'a': turn})"
+    )
+    savers = [subprocess.Popen([sys.executable, "-c", program, tmp_path], stderr=subprocess.PIPE) for _ in range(2)]
+    wait_until((tmp_path / checkpoints.MANIFEST).exists, savers[0])
+    seen = set()
+    while any(saver.poll() is None for saver in savers):
+        manifest, arrays = checkpoints.load(tmp_path, lambda manifest: None)
+        assert (arrays["a"] == manifest["a"]).all()
+        seen.add(manifest["a"])
+    for saver in savers:
+        finish(saver)
+    assert len(seen) > 1 and len(list(tmp_path.iterdir())) == 2
+
+
+def test_an_edited_manifest_is_noticed_and_a_reformatted_one_is_not(saved):
+    path = saved / checkpoints.MANIFEST
+    manifest = json.loads(path.read_text())
+    path.write_text(json.dumps(manifest, indent=4, sort_keys=True))
+    store.load(saved)
+    path.write_text(json.dumps(manifest | {"channels": manifest["channels"][::-1]}))
+    with pytest.raises(InputError, match="has been changed"):
+        store.load(saved)

@@ -22,7 +22,7 @@ product = functools.partial(jnp.matmul, precision="highest")
 def sum_over_windows(
     term: Callable[[Array, Array], Any], series: Float[Array, "time channel"], use: Bool[Array, " time"], lags: int
 ) -> Any:
-    """The sum of `term(windows, used)`, a chunk at a time. Each window holds `lags` rows and then the row in question."""
+    """The sum of `term(windows, used)`, a chunk at a time. A window is `lags` rows and then the row itself."""
     chunks = -(-len(series) // _CHUNK)
     spare = chunks * _CHUNK - len(series)
     series, use = jnp.pad(series, ((lags, spare), (0, 0))), jnp.pad(use, (0, spare)).reshape(chunks, _CHUNK)
@@ -61,7 +61,7 @@ def leading_axes(scatter: Float[Array, "channel channel"], count: int) -> tuple[
     if len(scatter) <= max(_LARGEST_EXACT, 2 * count):
         values, vectors = jnp.linalg.eigh(scatter)
     else:
-        basis = jax.random.normal(jax.random.key(0), (len(scatter), count + _SPARE_AXES), scatter.dtype)
+        basis = jax.random.normal(jax.random.key(0), (len(scatter), count + _SPARE_AXES))
         basis = jax.lax.fori_loop(0, _ITERATIONS, lambda _, old: jnp.linalg.qr(product(scatter, old))[0], basis)
         values, turn = jnp.linalg.eigh(product(basis.T, product(scatter, basis)))
         vectors = product(basis, turn)

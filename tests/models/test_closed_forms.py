@@ -1,10 +1,15 @@
+import re
+
 import jax
 import numpy as np
+import pytest
 from sklearn.decomposition import PCA
 from sklearn.linear_model import Ridge
 
 from mtad_jax import models
 from mtad_jax.cost import cost
+from mtad_jax.models import registry
+from mtad_jax.models.closed_form import leading_axes
 from tests.helpers import assert_close, waves
 
 SERIES = waves(700, channels=4).astype(np.float32)
@@ -40,6 +45,35 @@ def test_autos_three_views():
     profiles = np.hstack([np.c_[x[:, 1:].mean(1), 4 * np.abs(np.diff(x)).mean(1), x.max(1), x.min(1)] for x in parts])
     distances = np.sqrt(((profiles[:, None] - profiles[USE[8:]]) ** 2).mean(-1))
     assert_close(found[:, 2], distances.min(1), 1e-3)
+
+
+def test_a_wide_forecast_is_ridge_regression_on_own_lags_and_factors():
+    series = waves(700, channels=9).astype(np.float32)
+    model = models.linear(9, window=3, factors=2, targets=(7, 2))
+    params = jax.jit(model.solve)(model.init(jax.random.key(0)), series, USE)
+    found, factors = model.score(params, series[5:]).residual[:, 0], PCA(2).fit(series[USE]).transform(series)
+    for column, target in enumerate((7, 2)):
+        assert_close(found[:, column], ridge_residual(np.c_[factors, series[:, target]], series[:, target], 3), 1e-3)
+
+
+def test_the_leading_axes_of_a_large_matrix():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(300, 5)) * np.arange(1, 6) @ rng.normal(size=(5, 600)) + rng.normal(size=(300, 600))
+    (values, axes), (all_values, all_axes) = leading_axes(rows.T @ rows, 5), np.linalg.eigh(rows.T @ rows)
+    assert_close(values / all_values[-5:], np.ones(5))
+    assert_close(np.abs(axes.T @ all_axes[:, -5:]), np.eye(5), 1e-3)
+
+
+@pytest.mark.parametrize("name", ["auto", "linear", "pca"])
+def test_at_the_widest_no_matrix_is_large_and_every_product_is_exact(name):
+    model = registry.build(name, registry.settings_for(name, 4096).model)
+    params, rows = jax.eval_shape(model.init, jax.random.key(0)), jax.ShapeDtypeStruct((99, 4096), np.float32)
+    both = jax.jit(lambda *given: model.score(model.solve(*given), given[1]))
+    lines = both.lower(params, rows, np.ones(99, bool)).as_text().splitlines()
+    products = [line for line in lines if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+    sides = [int(side) for line in lines if "@lapack_" in line for side in re.findall(r"<(\d+)x\1xf32", line)]
+    assert 0 < max(sides) <= 640
 
 
 def test_cost_counts_parameters_and_products():

@@ -2,15 +2,15 @@
 
 import json
 import runpy
+import signal
 import socket
 import sys
-import time
 
 import numpy as np
 import pytest
 
 from mtad_jax import Detector
-from tests.helpers import QUICK_NETWORK, ROOT, as_flags, finish, script, tiny_overrides
+from tests.helpers import QUICK_NETWORK, ROOT, as_flags, finish, script, tiny_overrides, wait_until
 from tests.samples import write_smd
 
 MACHINES = ["machine-1-2", "machine-2-1", "machine-3-4"]
@@ -40,12 +40,10 @@ def start(data, out, *arguments):
     return script("experiments/train.py", "--dataset", "smd", "--data-dir", data, "--out", out, *LONG, *arguments)
 
 
-def kill_once_saved(process, out):
-    while not list(out.glob("checkpoints/*/*/manifest.json")):
-        assert process.poll() is None, process.stderr.read()
-        time.sleep(0.005)
-    process.kill()
-    process.communicate()
+def kill_once_saved(process, out, number=signal.SIGKILL, code=-signal.SIGKILL):
+    wait_until(lambda: list(out.glob("checkpoints/*/*/manifest.json")), process)
+    process.send_signal(number)
+    finish(process, code)
 
 
 def test_a_run_writes_scores_metrics_a_model_and_a_report(experiment, data, capsys):
@@ -79,6 +77,7 @@ def test_labels_and_later_rows_change_no_score_or_alert(experiment, tmp_path):
         (["--model", "lstm"], None, "'lstm'"),
         (["--dataset", "swat"], None, "'swat'"),
         (["--entities", "machine-9-9"], None, "'machine-9-9'"),
+        (["--coordinator", "node1", "--hosts", "2", "--host-id", "0"], None, "HOST:PORT"),
         (["--window", "195"], None, "machine-1-2 has 200 training rows"),
         ([], lambda path: path.unlink(), "test/machine-1-2.txt is missing"),
         ([], lambda path: path.write_text("1,2,3\n1,2\n"), "test/machine-1-2.txt is ragged: line 2"),
@@ -113,7 +112,7 @@ def test_kills_and_hosts_leave_the_result_unchanged(experiment, data, tmp_path):
         return [start(data, tmp_path / "hosts", *flags, "--host-id", index) for index in range(2)]
 
     leader, other = two_hosts("--host-timeout", 2)
-    kill_once_saved(other, tmp_path / "hosts")
+    kill_once_saved(other, tmp_path / "hosts", signal.SIGTERM, 143)
     assert "host 1 has been silent" in finish(leader, code=1)[1]
     leader, other = two_hosts("--resume")
     assert "resuming" in finish(leader)[1] and finish(other)[0] == ""

@@ -1,11 +1,13 @@
 import dataclasses
 import logging
+import time
+import types
 
 import jax
 import numpy as np
 import pytest
 
-from mtad_jax import InputError
+from mtad_jax import InputError, devices
 from mtad_jax.fleet import fit_fleet
 from mtad_jax.models import Config, Errors, Model
 from mtad_jax.monitor import Monitor
@@ -100,3 +102,15 @@ def test_resuming_with_other_settings_is_refused(tmp_path):
 def test_a_series_shorter_than_the_window_is_named():
     with pytest.raises(InputError, match="stub has 5 training rows"):
         tiny_fleet("linear", TRAIN | {"stub": waves(5)})
+
+
+@pytest.mark.parametrize(("entities", "used", "slots"), [(1, 1, 1), (28, 28, 28), (65, 33, 66), (128, 64, 128)])
+def test_no_fleet_is_padded_out_to_idle_devices(monkeypatch, entities, used, slots):
+    monkeypatch.setattr(devices, "mesh", lambda: types.SimpleNamespace(size=64))
+    (group,) = make_groups([job(str(name), 20) for name in range(entities)], LEVEL, TrainingConfig(memory_mb=9))
+    assert (group.devices, group.slots) == (used, slots)
+
+
+def test_a_clock_that_never_moves_stops_nothing(monkeypatch):
+    monkeypatch.setattr(time, "perf_counter", lambda: 7.0)
+    assert train_fleet(LEVEL, LEVEL_SETTINGS, [job("a", 50)])["a"].steps == 400

@@ -44,6 +44,14 @@ def test_the_papers_protocol_reuses_the_test_series_and_ours_does_not(real_data,
         assert 0 < own.labels.is_anomaly.sum() < paper.labels.is_anomaly[len(own.train) :].sum()
 
 
+@pytest.mark.parametrize("dataset", ["msl", "nab", "mba", "eeg"])
+def test_a_data_folder_is_no_pattern(real_data, tmp_path, dataset):
+    (tmp_path / "data[1]*").symlink_to(real_data)
+    np.testing.assert_array_equal(
+        load_all(dataset, tmp_path / "data[1]*")[0].test, load_all(dataset, real_data)[0].test
+    )
+
+
 def test_eeg(real_data):
     (eeg,) = load_all("eeg", real_data)
     values = np.r_[eeg.train, eeg.test]
@@ -68,8 +76,9 @@ def test_offline_the_error_says_which_files_go_where(tmp_path):
 
 
 def _wadi_lines(prefix, labels=None):
+    gaps = ["", "1.#QNAN", "-1.#IND", "", "", ""]
     header = f"Row,Date,Time,{prefix}1_AIT_001_PV,{prefix}2_LS_001_AL,{prefix}3_FIT_001_PV"
-    rows = [f"{n + 1},10/9/2017,6:00:0{n}.000 PM,{170 + n},,{'' if n == 2 else n / 10}" for n in range(6)]
+    rows = [f"{n + 1},10/9/2017,6:00:0{n}.000 PM,{170 + n},{gaps[n]},{gaps[1] if n == 2 else n / 10}" for n in range(6)]
     if labels is None:
         return [header, *rows]
     header = header.replace(",", " ,") + ',"Attack LABLE (1:No Attack, -1:Attack)"'
@@ -79,6 +88,7 @@ def _wadi_lines(prefix, labels=None):
 
 @pytest.mark.parametrize("release", ["A1", "A2"])
 def test_wadi_in_both_layouts(tmp_path, release):
+    (tmp_path := tmp_path / "data[1]").mkdir()
     prefix, preamble = (
         "\\\\WIN-25J4RO10SBF\\LOG_DATA\\SUTD_WADI\\LOG_DATA\\",
         ["Created: 10/9/2017", "Rows: 6", "x", ""],

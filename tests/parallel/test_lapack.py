@@ -1,0 +1,40 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from mtad_jax.models import registry
+from mtad_jax.parallel.lapack import one_matrix_at_a_time
+from tests.helpers import assert_close, tiny_model
+
+HALVES = np.random.default_rng(0).normal(size=(2, 3, 5, 9)).astype(np.float32)
+MATRICES = HALVES @ HALVES.swapaxes(-1, -2)
+
+
+def batched_calls(function, *arguments):
+    lines = jax.jit(function).lower(*arguments).as_text().splitlines()
+    return [line for line in lines if "@lapack_" in line and 'num_batch_dims = "0"' not in line]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda lib, a: lib.linalg.solve(a, a[..., :2] + 1),
+        lambda lib, a: lib.linalg.eigvalsh(a),
+        lambda lib, a: lib.linalg.cholesky(a),
+        lambda lib, a: lib.linalg.svd(a)[1],
+        lambda lib, a: abs(lib.linalg.qr(a)[0]),
+    ],
+)
+def test_a_batch_becomes_a_loop_with_the_same_result(function):
+    def nested(matrices):
+        return jax.lax.cond(matrices.sum() > 0, *[jax.vmap(jax.jit(lambda a: function(jnp, a)))] * 2, matrices)
+
+    assert batched_calls(nested, MATRICES) and not batched_calls(one_matrix_at_a_time(nested), MATRICES)
+    assert_close(jax.jit(one_matrix_at_a_time(nested))(MATRICES), function(np, MATRICES), 1e-3)
+
+
+@pytest.mark.parametrize("name", [name for name in registry.NAMES if name not in registry.PAPERS])
+def test_a_closed_form_is_safe_in_a_users_own_jit(name):
+    model = tiny_model(name)
+    assert not batched_calls(model.solve, model.init(jax.random.key(0)), np.ones((20, 3)), np.ones(20, bool))
