@@ -1,7 +1,6 @@
 """What the speed benchmark compares, and how its two sides are driven. Both venvs import this."""
 
 import json
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -45,10 +44,6 @@ def rate(work: Callable[[], int], seconds: float) -> float:
     while (elapsed := time.perf_counter() - started) < seconds or not windows or not elapsed:
         windows += work()
     return windows / elapsed
-
-
-def peak_memory_mb() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def serve(side: object) -> None:

@@ -21,10 +21,11 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 from benchmarks import cases
 from mtad_jax.cli.arguments import names
 from mtad_jax.cli.process import command
-from mtad_jax.data.tables import read_table
-from mtad_jax.files import write_json
-from mtad_jax.runs.tables import markdown
+from mtad_jax.runs.markdown import markdown
+from mtad_jax.support.files import write_json
+from mtad_jax.support.machine import peak_memory_mb
 from mtad_jax.support.outputs import require_safe
+from mtad_jax.tables import read_table
 
 
 def stream_latency(model: str) -> dict[str, Any]:
@@ -53,7 +54,7 @@ def _read_file(path: Path, ours: bool) -> dict[str, Any]:
     return {
         "reader": reader,
         "seconds": seconds,
-        "peak_mb": cases.peak_memory_mb(),
+        "peak_mb": peak_memory_mb(),
         "file_mb": path.stat().st_size / 2**20,
     }
 

@@ -10,17 +10,18 @@ import jax
 import numpy as np
 
 from benchmarks import cases
-from mtad_jax import devices
 from mtad_jax.cli.process import use_every_core
-from mtad_jax.cost import cost
 from mtad_jax.models import registry
+from mtad_jax.parallel import devices
+from mtad_jax.runs.cost import cost
 from mtad_jax.runs.run import environment
 from mtad_jax.scoring.windows import WindowScorer
 from mtad_jax.settings import TrainingConfig
-from mtad_jax.timing import stopwatch
-from mtad_jax.training.fleet import fleet_functions
+from mtad_jax.support.machine import peak_memory_mb
+from mtad_jax.support.timing import stopwatch
+from mtad_jax.support.trees import to_arrays
 from mtad_jax.training.groups import Job, make_groups
-from mtad_jax.trees import to_arrays
+from mtad_jax.training.trainer import fleet_functions
 
 _SECONDS_PER_DISPATCH = 1.0  # the trainer's own are longer
 
@@ -94,7 +95,7 @@ class Ours:
         def multiply() -> int:
             return 2 * size * jax.block_until_ready(product(square)).size
 
-        memory = cases.peak_memory_mb()
+        memory = peak_memory_mb()
         peak = max(cases.rate(multiply, 0.2) for _ in range(3))
         return environment() | cost(self._model)._asdict() | {"matmul_peak": peak, "peak_memory_mb": memory}
 

@@ -17,21 +17,22 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 from benchmarks import cases
 from mtad_jax.cli.arguments import add_training, integers, overrides
 from mtad_jax.cli.process import command, use_every_core
-from mtad_jax.files import write_json
-from mtad_jax.progress import log
-from mtad_jax.runs.tables import markdown
+from mtad_jax.runs.markdown import markdown
+from mtad_jax.support.files import write_json
+from mtad_jax.support.machine import peak_memory_mb
 from mtad_jax.support.outputs import require_safe
+from mtad_jax.support.progress import log
 
 
 def measure(
     name: str, changes: dict[str, Any], entities: int, rows: int, channels: int = cases.CHANNELS
 ) -> dict[str, Any]:
     use_every_core()
-    from mtad_jax.fleet import fit_fleet
+    from mtad_jax.engine.fleet import fit_fleet
+    from mtad_jax.engine.monitor import Monitor
     from mtad_jax.models import registry
-    from mtad_jax.monitor import Monitor
     from mtad_jax.runs.run import environment
-    from mtad_jax.timing import phase, stopwatch
+    from mtad_jax.support.timing import phase, stopwatch
 
     data = {str(index): one for index, one in enumerate(cases.fleet_rows(entities, 2 * rows, channels))}
     settings = registry.settings_for(name, channels, overrides=changes)
@@ -42,7 +43,7 @@ def measure(
             for entity, one in data.items():
                 Monitor(fleet, entity).update(one[rows:])
     point = {"model": name, "entities": entities, "rows": rows, "channels": channels}
-    point["peak_memory_mb"] = cases.peak_memory_mb()
+    point["peak_memory_mb"] = peak_memory_mb()
     return point | {part: seconds[part] for part in ("compile", "train", "score", "total")} | environment()
 
 

@@ -20,14 +20,23 @@ from typing import Any
 ROOT = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(ROOT))
 
-from benchmarks import cases  # noqa: E402
-from mtad_jax.cli.arguments import integers, names  # noqa: E402
-from mtad_jax.cli.process import command, core_count  # noqa: E402
-from mtad_jax.errors import require, require_known  # noqa: E402
-from mtad_jax.files import write_json  # noqa: E402
-from mtad_jax.progress import log  # noqa: E402
-from mtad_jax.runs.tables import markdown  # noqa: E402
-from mtad_jax.support.outputs import require_safe  # noqa: E402
+from benchmarks import cases
+from mtad_jax.cli.arguments import (
+    integers,
+    names,
+)
+from mtad_jax.cli.process import (
+    command,
+    core_count,
+)
+from mtad_jax.errors import (
+    require,
+    require_known,
+)
+from mtad_jax.runs.markdown import markdown
+from mtad_jax.support.files import write_json
+from mtad_jax.support.outputs import require_safe
+from mtad_jax.support.progress import log
 
 Side = Callable[..., Any]
 _AGREEMENT = 1e-4
@@ -99,9 +108,9 @@ def _measure(name: str, arguments: argparse.Namespace, scratch: Path) -> list[di
 
 
 def table(results: list[dict[str, Any]]) -> str:
-    headings = ["Case", "Phase", "Ours", "Peer", "Ratio", "Target", "Batches", "Compile s", "Peak MB", "Matmul peak"]
+    headings = ["Case", "Phase", "Ours", "Peer", "Ratio", "Batches", "Compile s", "Peak MB", "Matmul peak"]
     cells = (
-        "{case}|{phase}|{ours:,.0f}|{theirs:,.0f}|{ratio:.2f}|{target:g}|{batch} / {peer_batch}|{compile_seconds:.0f}|"
+        "{case}|{phase}|{ours:,.0f}|{theirs:,.0f}|{ratio:.2f}|{batch} / {peer_batch}|{compile_seconds:.0f}|"
         "{peak_memory_mb:,.0f} / {peer_peak_memory_mb:,.0f}|{share_of_matmul_peak:.0%}"
     )
     return markdown(headings, [cells.format(**one).split("|") for one in results])

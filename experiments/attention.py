@@ -3,27 +3,27 @@
 python experiments/attention.py --model mtad-gat --dataset smd --entities machine-1-2
 """
 
-from mtad_jax import store
+from mtad_jax import datasets
 from mtad_jax.cli.arguments import run_parser, run_spec
 from mtad_jax.cli.process import command, use_every_core
-from mtad_jax.data import sets
-from mtad_jax.data.tables import Layout, Series, Table
 from mtad_jax.detector import detect_table
+from mtad_jax.engine import store
 from mtad_jax.errors import require
-from mtad_jax.files import file_stem
-from mtad_jax.progress import log
 from mtad_jax.report.figures import attention_maps
 from mtad_jax.runs.run import finished
 from mtad_jax.runs.study import variant
+from mtad_jax.support.files import file_stem
+from mtad_jax.support.progress import log
+from mtad_jax.tables import Layout, Series, Table
 
 
 def main() -> None:
     base = run_spec(run_parser(__doc__, "mtad-gat").parse_args(), "attention")
-    spec, source = variant(base, "run", {}), sets.source(base.dataset)
+    spec, source = variant(base, "run", {}), datasets.source(base.dataset)
     finished(spec)
     fleet, _ = store.load(spec.out / "model")
     for name in fleet.entities:
-        test = source.load(sets.data_root(base.data_dir), name, base.preset == "paper").test
+        test = source.load(datasets.data_root(base.data_dir), name, base.preset == "paper").test
         result = detect_table(fleet, Table({name: Series.plain(test)}, Layout(fleet.channels), fleet=True))
         events = result.traces[name].events(fleet.targets)
         if not events:

@@ -3,15 +3,15 @@
 python experiments/cost.py --preset paper --dataset smd --entities machine-1-2 --steps 10
 """
 
+from mtad_jax import datasets
 from mtad_jax.cli.arguments import names, run_parser, run_spec
 from mtad_jax.cli.process import command, use_every_core
-from mtad_jax.cost import cost
-from mtad_jax.data import sets
-from mtad_jax.fleet import fit_fleet
+from mtad_jax.engine.fleet import fit_fleet
 from mtad_jax.models import registry
+from mtad_jax.runs.cost import cost
+from mtad_jax.runs.markdown import markdown
 from mtad_jax.runs.study import publish
-from mtad_jax.runs.tables import markdown
-from mtad_jax.timing import stopwatch
+from mtad_jax.support.timing import stopwatch
 
 
 def main() -> None:
@@ -21,7 +21,7 @@ def main() -> None:
     parser.set_defaults(steps=10)
     arguments = parser.parse_args()
     spec, rows = run_spec(arguments, "cost"), []
-    source, root = sets.source(spec.dataset), sets.data_root(spec.data_dir)
+    source, root = datasets.source(spec.dataset), datasets.data_root(spec.data_dir)
     entity = source.entities(root, spec.entities)[0]
     recording = source.load(root, entity, spec.preset == "paper")
     changes = {"model.targets": source.targets, "scoring.reference": "held-out", **spec.overrides}

@@ -10,8 +10,8 @@ from mtad_jax.cli.process import command, use_every_core
 from mtad_jax.metrics import Scored, evaluate_fleet
 from mtad_jax.metrics.summary import random_scores
 from mtad_jax.report.figures import curves
+from mtad_jax.runs.markdown import markdown, number
 from mtad_jax.runs.study import publish, saved_scores, variant
-from mtad_jax.runs.tables import markdown, number
 
 
 def main() -> None:

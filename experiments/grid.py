@@ -5,12 +5,12 @@ python experiments/grid.py --models auto,linear,gtad --datasets smd,msl --seeds 
 
 from pathlib import Path
 
+from mtad_jax import datasets
 from mtad_jax.cli.arguments import add_seeds, names, run_parser, run_spec
 from mtad_jax.cli.process import command, use_every_core
-from mtad_jax.data import sets
-from mtad_jax.files import write_json
 from mtad_jax.models import registry
 from mtad_jax.runs.study import comparison, over_seeds, publish, variant
+from mtad_jax.support.files import write_json
 from mtad_jax.support.outputs import require_can_write
 
 
@@ -25,7 +25,7 @@ def main() -> None:
     for model in arguments.models:
         registry.recipe(model)
     for dataset in arguments.datasets:
-        sets.source(dataset)
+        datasets.source(dataset)
     if arguments.results:
         require_can_write(arguments.results, folder=True)
 

@@ -9,10 +9,10 @@ from pathlib import Path
 
 from mtad_jax import Detector
 from mtad_jax.cli.process import command, use_every_core
-from mtad_jax.data import synthetic
+from mtad_jax.datasets import synthetic
 from mtad_jax.metrics import Scored, evaluate_fleet
+from mtad_jax.runs.markdown import markdown
 from mtad_jax.runs.study import publish
-from mtad_jax.runs.tables import markdown
 
 _FIRST_SEED = 1000  # the defaults were chosen on lower seeds
 _DETECTORS = {

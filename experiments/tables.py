@@ -3,7 +3,7 @@
     python experiments/tables.py
 
 Each table stands between `<!-- table: NAME -->` and `<!-- end -->`. A name that isn't one of `TABLES` is a study's
-own table, in experiments/results/studies.
+own table, in experiments/results/studies. Each run in experiments/results is first cut down to what the tables read.
 """
 
 import json
@@ -16,13 +16,18 @@ from typing import Any
 ROOT = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(ROOT))
 
-from benchmarks import latency, scale, speed  # noqa: E402
-from mtad_jax.files import write_text  # noqa: E402
-from mtad_jax.models import registry  # noqa: E402
-from mtad_jax.runs.tables import markdown, number, with_spread  # noqa: E402
+from benchmarks import latency, scale, speed
+from mtad_jax.models import registry
+from mtad_jax.runs.markdown import (
+    markdown,
+    number,
+    with_spread,
+)
+from mtad_jax.support.files import write_text
 
 RESULTS = ROOT / "experiments" / "results"
 MAIN_SETS = ("smd", "smap", "msl")
+_KEPT = ("model", "dataset", "preset", "seed", "timings", "mean", "pooled", "tuning", "not_tuning")
 PUBLISHED_F1 = {
     "gtad": {"smd": 0.9601, "smap": 0.9620, "msl": 0.9539},
     "mtad-gat": {"smap": 0.9013, "msl": 0.9084},
@@ -30,6 +35,14 @@ PUBLISHED_F1 = {
     "mtranad": {"smap": 0.9017, "nab-paper": 0.9412, "mba-paper": 0.9789},
     "dcff-mtad": {"smd": 0.9140, "smap": 0.8955, "msl": 0.9366},
 }
+
+
+def trimmed(run: dict[str, Any]) -> str:
+    """A run's metrics as they are committed, with a line for each part."""
+    kept = {"generated_by": "experiments/grid.py and experiments/tables.py"}
+    kept |= {name: run[name] for name in _KEPT if name in run}
+    parts = kept | {name: {"pooled": run[name]["pooled"]} for name in ("random", "paper_protocol") if name in run}
+    return "{\n" + ",\n".join(f" {json.dumps(name)}: {json.dumps(part)}" for name, part in parts.items()) + "\n}\n"
 
 
 def _run(name: str) -> dict[str, Any]:
@@ -126,5 +139,7 @@ def refreshed(page: str) -> str:
 
 
 if __name__ == "__main__":
+    for path in RESULTS.glob("*.json"):
+        write_text(path, trimmed(_run(path.stem)))
     for path in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
         write_text(path, refreshed(path.read_text(encoding="utf-8")))

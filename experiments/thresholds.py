@@ -3,12 +3,12 @@
 python experiments/thresholds.py --model dcff-mtad --dataset msl --set scoring.method=paper
 """
 
-from mtad_jax import store
 from mtad_jax.cli.arguments import run_parser, run_spec
 from mtad_jax.cli.process import command, use_every_core
+from mtad_jax.engine import store
 from mtad_jax.metrics import Scored, evaluate_fleet
+from mtad_jax.runs.markdown import markdown, number
 from mtad_jax.runs.study import publish, saved_scores, variant
-from mtad_jax.runs.tables import markdown, number
 from mtad_jax.settings import THRESHOLDS
 from mtad_jax.thresholds import LOOKS_AHEAD, make_rule
 

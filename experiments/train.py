@@ -27,9 +27,9 @@ def main() -> None:
         spec = run_spec(arguments)
         use_every_core()
         # Imported here, so that --help doesn't wait for JAX.
-        from mtad_jax import hosts
+        from mtad_jax.parallel import hosts
+        from mtad_jax.runs.markdown import run_summary
         from mtad_jax.runs.run import run
-        from mtad_jax.runs.tables import run_summary
 
         if arguments.distributed or arguments.coordinator or arguments.hosts is not None or hosts.in_cluster():
             hosts.connect(arguments.coordinator, arguments.hosts, arguments.host_id)

@@ -8,22 +8,22 @@ from typing import Any, Self
 
 import numpy as np
 
-from mtad_jax import store
-from mtad_jax.data.tables import Layout, ReadOptions, Table, read_table
-from mtad_jax.data.tables.columns import need
-from mtad_jax.data.tables.exclusion import usable_rows
-from mtad_jax.data.tables.sources import stem
+from mtad_jax.engine import store
+from mtad_jax.engine.fleet import Fleet, fit_fleet
+from mtad_jax.engine.monitor import Monitor
 from mtad_jax.errors import require, require_known
-from mtad_jax.fleet import Fleet, fit_fleet
 from mtad_jax.models import registry
 from mtad_jax.models.contract import Model
-from mtad_jax.monitor import Monitor
-from mtad_jax.progress import log, progress
 from mtad_jax.result import Result, Trace
-from mtad_jax.runs_of_rows import runs
 from mtad_jax.settings import Settings
 from mtad_jax.stream import Stream
-from mtad_jax.timing import phase
+from mtad_jax.support.progress import log, progress
+from mtad_jax.support.spans import runs
+from mtad_jax.support.timing import phase
+from mtad_jax.tables import Layout, ReadOptions, Table, read_table
+from mtad_jax.tables.columns import need
+from mtad_jax.tables.exclusion import usable_rows
+from mtad_jax.tables.sources import stem
 
 _SHORTHANDS = {
     "steps": "training.steps",
@@ -45,7 +45,7 @@ def detect_table(fleet: Fleet, table: Table, model_of: Callable[[str], str] = st
     total = sum(len(series.values) for series in table.entities.values())
     with phase("score"), progress("scoring", total) as advance:
         traces = {
-            name: Trace(model_of(name), series, monitors[name].update(series.values, advance))
+            name: Trace(model_of(name), series, monitors[name].update(series.values, advance, series.row_seconds))
             for name, series in table.entities.items()
         }
     return Result(fleet, traces, table.fleet)
@@ -168,7 +168,8 @@ class Detector:
         stretch = min(int(np.diff(runs(mask)).max(initial=0)) for mask in usable.values())
         model, settings = self._build(table.layout.channels, stretch)
         train = {name: series.values for name, series in table.entities.items()}
-        fleet = fit_fleet(model, settings, table.layout.channels, train, usable)
+        seconds = {name: series.row_seconds for name, series in table.entities.items()}
+        fleet = fit_fleet(model, settings, table.layout.channels, train, usable, seconds=seconds)
         fleet.require_survivors()
         self.fleet_, self.layout_ = fleet, table.layout
         self._training: Table | None = table

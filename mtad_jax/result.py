@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from mtad_jax.data.filling import fill_gaps
-from mtad_jax.data.tables import Series
+from mtad_jax.engine.fleet import Fleet
+from mtad_jax.engine.monitor import Rows
 from mtad_jax.errors import require
-from mtad_jax.files import atomic_write, require_outside_models
-from mtad_jax.fleet import Fleet
-from mtad_jax.monitor import Rows
+from mtad_jax.metrics import Labels, Scored, evaluate
+from mtad_jax.preparing.filling import fill_gaps
+from mtad_jax.report.subject import Subject
 from mtad_jax.scoring import diagnosis
 from mtad_jax.scoring.windows import WindowScorer
+from mtad_jax.support.files import atomic_write, require_outside_models
+from mtad_jax.tables import Series
 
 TOP_CHANNELS = 3
 EVENT_CHANNELS = 5
@@ -187,12 +189,30 @@ class Result(Mapping[str, "Result"]):
         with atomic_write(path) as file:
             write_csv(self.to_polars(), file)
 
+    def _subject(self, name: str, events: list[diagnosis.Event]) -> Subject:
+        trace, own = self.traces[name], self[name]
+        labels, rows = trace.series.labels, trace.rows
+        return Subject(
+            name,
+            self.fleet.channels,
+            self.channels,
+            trace.series.values,
+            *(rows.score, rows.threshold, rows.is_anomaly, rows.contribution, rows.expected),
+            events,
+            times=lambda chosen: [str(time) for time in trace.time_at(chosen)],
+            attention=lambda event: own.attention(*trace.input_row[[event.start, event.end]]),
+            labels=None if labels is None else labels[trace.input_row],
+            metrics=None if labels is None else evaluate(Labels(labels), Scored(own.score, own.is_anomaly), buffer=0),
+        )
+
     def report(self, path: str | Path, min_duration: int = 1, merge_gap: int = 0) -> None:
         """Write one self-contained HTML page."""
-        from mtad_jax.report.page import write_report
+        from mtad_jax.report.document import write_document  # Jinja is slow to import
 
         require_outside_models(path)
-        write_report(self, Path(path), min_duration, merge_gap)
+        events = {name: trace.events(self.channels, min_duration, merge_gap) for name, trace in self.traces.items()}
+        subjects = [self._subject(name, own) for name, own in events.items()]
+        write_document(Path(path), subjects, self.fleet.settings, self.fleet.diverged)
 
 
 def write_csv(frame: pl.DataFrame, file: Any) -> None:

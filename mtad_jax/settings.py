@@ -15,6 +15,7 @@ Parallel = Literal["auto", "vmap", "map"]
 Preset = Literal["fast", "paper"]
 ThresholdName = Literal["adaptive", "pot", "spot", "ndt", "ndt-channels", "quantile", "ndt-rolling", "pot-on-test"]
 THRESHOLDS = typing.get_args(ThresholdName)
+VUS_BUFFER, DELAY = 100, 10  # rows: the metrics' defaults
 
 
 def require_positive(config: object, *names: str) -> None:

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from mtad_jax import checkpoints
-from mtad_jax.data.tables import Layout, ReadOptions, timeline
-from mtad_jax.data.tables.dates import DAY, parse_time, time_kind
-from mtad_jax.data.tables.header import TIME_NAME
-from mtad_jax.data.tables.numbers import is_missing, parse_number
-from mtad_jax.data.tables.options import key
+from mtad_jax.engine.fleet import Fleet
+from mtad_jax.engine.monitor import Monitor
 from mtad_jax.errors import InputError, listing, require
-from mtad_jax.files import atomic_write, require_outside_models
-from mtad_jax.fleet import Fleet
-from mtad_jax.monitor import Monitor
-from mtad_jax.progress import log
 from mtad_jax.result import top_channels
 from mtad_jax.scoring.diagnosis import severity
+from mtad_jax.support import checkpoints
+from mtad_jax.support.files import atomic_write, require_outside_models
+from mtad_jax.support.progress import log
+from mtad_jax.support.trees import Arrays, to_arrays, under
+from mtad_jax.tables import Layout, ReadOptions, timeline
+from mtad_jax.tables.dates import DAY, parse_time, time_kind
+from mtad_jax.tables.header import TIME_NAME
+from mtad_jax.tables.numbers import is_missing, parse_number
+from mtad_jax.tables.options import key
 from mtad_jax.thresholds import LOOKS_AHEAD
-from mtad_jax.trees import Arrays, to_arrays, under
 
 _STATE_VERSION = 1
 
@@ -114,9 +114,10 @@ class Stream:
         monitor, latest = self._monitor(entity), self._latest[entity]
         seconds, step = self._step_in_time(time, float(latest["seconds"]))
         if not (step == 0 and np.array_equal(values, latest["values"], equal_nan=True)):
-            for _ in range(int(timeline.rows_missing(np.array(step), self._layout.interval))):
-                monitor.update(np.full((1, len(values)), np.nan))
-            rows = monitor.update(values[None])
+            missing = int(timeline.rows_missing(np.array(step), self._layout.interval))
+            for filled in np.linspace(seconds - step, seconds, missing + 2)[1:-1]:
+                monitor.update(np.full((1, len(values)), np.nan), seconds=np.array([filled]))
+            rows = monitor.update(values[None], seconds=None if math.isnan(seconds) else np.array([seconds]))
             latest.update(
                 values=values, score=rows.score, threshold=rows.threshold, top=top_channels(rows.contribution)
             )

@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from mtad_jax.fleet import fit_fleet
+from mtad_jax.engine.fleet import fit_fleet
 from mtad_jax.models import registry
 
 ROOT = Path(__file__).resolve().parent.parent

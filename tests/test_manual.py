@@ -1,5 +1,6 @@
 """The manual's examples run as written, from a wheel, outside the checkout."""
 
+import json
 import os
 import re
 import subprocess
@@ -9,7 +10,7 @@ import zipfile
 import pytest
 
 from experiments import tables
-from mtad_jax.cli.demo import write_samples
+from mtad_jax.cli.demo_command import write_samples
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -27,7 +28,7 @@ def installed(tmp_path_factory):
     zipfile.ZipFile(next(folder.glob("*.whl"))).extractall(folder)
     scripts = str(os.path.dirname(sys.executable))  # noqa: PTH120
     environment = os.environ | {"PYTHONPATH": str(folder), "PATH": scripts + os.pathsep + os.environ["PATH"]}
-    where = [sys.executable, "-c", "import mtad_jax.data.sets.download as d; print(d.__file__, len(d.upstream()))"]
+    where = [sys.executable, "-c", "import mtad_jax.datasets.download as d; print(d.__file__, len(d.upstream()))"]
     assert subprocess.check_output(where, cwd=folder.parent, env=environment, text=True).startswith(str(folder))
     return environment
 
@@ -49,3 +50,8 @@ def test_tables_match_the_committed_results_and_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
     assert tables.refreshed(text) == text, "run experiments/tables.py"
     assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
+
+
+def test_committed_results_hold_only_what_the_tables_read():
+    for path in tables.RESULTS.glob("*.json"):
+        assert tables.trimmed(json.loads(path.read_text())) == path.read_text(), "run experiments/tables.py"

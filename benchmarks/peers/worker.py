@@ -12,6 +12,7 @@ from benchmarks import cases
 from benchmarks.peers.layers import Weights
 from benchmarks.peers.published import MicrosoftMTADGAT, TSBTranAD
 from benchmarks.peers.twins import TWINS
+from mtad_jax.support.machine import peak_memory_mb
 
 
 class Peer:
@@ -64,7 +65,7 @@ class Peer:
         return cases.rate(lambda: self._step(phase, batch), seconds)
 
     def facts(self) -> dict[str, Any]:
-        return {"torch": torch.__version__, "device": self._device, "peak_memory_mb": cases.peak_memory_mb()}
+        return {"torch": torch.__version__, "device": self._device, "peak_memory_mb": peak_memory_mb()}
 
 
 if __name__ == "__main__":

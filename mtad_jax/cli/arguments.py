@@ -6,12 +6,13 @@ import typing
 from pathlib import Path
 from typing import Any
 
+from mtad_jax.datasets import SOURCES
 from mtad_jax.errors import require
+from mtad_jax.models import registry
 from mtad_jax.runs.spec import RunSpec
 from mtad_jax.settings import THRESHOLDS, Parallel, Preset
 
-MODELS = "auto, gtad, mtad-gat, mtad-tf, mtranad, dcff-mtad, or the baselines random, pca and linear"
-DATASETS = "smd, smap, msl, nab, mba, wadi, eeg or demo"
+MODELS, DATASETS = ", ".join(registry.NAMES), ", ".join(SOURCES)
 
 
 def names(text: str) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from mtad_jax import __version__
 from mtad_jax.cli.arguments import MODELS, add_settings, add_training, names
 from mtad_jax.cli.process import command, use_every_core
+from mtad_jax.settings import DELAY, VUS_BUFFER
 
 
 def _add_reading(parser: argparse.ArgumentParser, whole_file: bool = True) -> None:
@@ -73,8 +74,8 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument(
         "--labels", type=Path, required=True, metavar="FILE", help="0 or 1 per row, or start,end times"
     )
-    evaluate.add_argument("--vus-buffer", type=int, default=100, metavar="ROWS", help="VUS's largest buffer")
-    evaluate.add_argument("--delay", type=int, default=10, metavar="ROWS", help="for F1 within a delay")
+    evaluate.add_argument("--vus-buffer", type=int, default=VUS_BUFFER, metavar="ROWS", help="VUS's largest buffer")
+    evaluate.add_argument("--delay", type=int, default=DELAY, metavar="ROWS", help="for F1 within a delay")
     evaluate.add_argument("--json", action="store_true", help="print every metric, as JSON")
     _add_reading(evaluate)
 
@@ -92,4 +93,4 @@ def main(argv: Sequence[str] | None = None) -> None:
     with command(arguments.quiet):
         if arguments.command in ("fit", "detect", "demo"):
             use_every_core()
-        importlib.import_module(f"mtad_jax.cli.{arguments.command}").run(arguments)
+        importlib.import_module(f"mtad_jax.cli.{arguments.command}_command").run(arguments)

@@ -5,8 +5,8 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 from mtad_jax.cli.arguments import overrides
-from mtad_jax.data.tables import ReadOptions
 from mtad_jax.errors import require
+from mtad_jax.tables import ReadOptions
 
 if TYPE_CHECKING:
     from mtad_jax.detector import Detector

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 
 from mtad_jax.errors import InputError
-from mtad_jax.files import cant_write
+from mtad_jax.support.files import cant_write
 from mtad_jax.support.machine import core_count, visible_cores
 from mtad_jax.support.stopping import stop_on_signals, uninterrupted
 

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Self
 
 from mtad_jax.errors import InputError, require
-from mtad_jax.progress import log
 from mtad_jax.stream import Stream
 from mtad_jax.support.locks import lock_beside, locked
+from mtad_jax.support.progress import log
 from mtad_jax.support.stopping import on_stop, uninterrupted
 
 _IDLE_SECONDS, _BUSY_SECONDS = 0.5, 10.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mtad_jax.runs_of_rows import runs
+from mtad_jax.support.spans import runs
 
 # Both integrands are linear between multiples of a quarter row, so the midpoint rule on quarters is exact.
 _QUARTERS = (np.arange(4) + 0.5) / 4

@@ -10,12 +10,10 @@ from mtad_jax.metrics import root_cause
 from mtad_jax.metrics.affiliation import affiliation_f1
 from mtad_jax.metrics.ranking import areas, best_f1, point_adjust
 from mtad_jax.metrics.volume import volumes
-from mtad_jax.runs_of_rows import runs
+from mtad_jax.settings import DELAY, VUS_BUFFER
+from mtad_jax.support.spans import runs
 
 Metrics = dict[str, float | None]
-
-VUS_BUFFER = 100
-DELAY = 10
 
 
 class Labels(NamedTuple):

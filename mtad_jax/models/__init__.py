@@ -1,28 +1,48 @@
 """Models as pure functions. Each factory takes `channels` and its config's fields, and returns a `Model`."""
 
-from mtad_jax.models.auto import auto
-from mtad_jax.models.contract import Config, Errors, Model, View
-from mtad_jax.models.dcff_mtad import dcff_mtad
-from mtad_jax.models.gtad import gtad
-from mtad_jax.models.linear import linear
-from mtad_jax.models.mtad_gat import mtad_gat
-from mtad_jax.models.mtad_tf import mtad_tf
-from mtad_jax.models.mtranad import mtranad
-from mtad_jax.models.pca import pca
-from mtad_jax.models.random import random
+import importlib
+import sys
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "Config",
-    "Errors",
-    "Model",
-    "View",
-    "auto",
-    "dcff_mtad",
-    "gtad",
-    "linear",
-    "mtad_gat",
-    "mtad_tf",
-    "mtranad",
-    "pca",
-    "random",
-]
+from mtad_jax.models import registry
+
+if TYPE_CHECKING:
+    from mtad_jax.models.auto import auto as auto
+    from mtad_jax.models.baselines.linear import linear as linear
+    from mtad_jax.models.baselines.pca import pca as pca
+    from mtad_jax.models.baselines.random import random as random
+    from mtad_jax.models.contract import Config as Config
+    from mtad_jax.models.contract import Errors as Errors
+    from mtad_jax.models.contract import Model as Model
+    from mtad_jax.models.contract import View as View
+    from mtad_jax.models.dcff_mtad import dcff_mtad as dcff_mtad
+    from mtad_jax.models.gtad import gtad as gtad
+    from mtad_jax.models.mtad_gat import mtad_gat as mtad_gat
+    from mtad_jax.models.mtad_tf import mtad_tf as mtad_tf
+    from mtad_jax.models.mtranad import mtranad as mtranad
+
+_CONTRACT = ("Config", "Errors", "Model", "View")
+_FACTORIES = {name.replace("-", "_"): name for name in registry.NAMES}
+__all__ = [*_CONTRACT, *_FACTORIES]
+
+
+class _Package(ModuleType):
+    """Imports each model on first use, because Flax is slow to import."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _FACTORIES:
+            return registry.recipe(_FACTORIES[name]).factory
+        if name in _CONTRACT:
+            return getattr(importlib.import_module(f"{__name__}.contract"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not (name in _FACTORIES and isinstance(value, ModuleType)):  # a factory's file mustn't hide the factory
+            super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *__all__})
+
+
+sys.modules[__name__].__class__ = _Package

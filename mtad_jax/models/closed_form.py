@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from mtad_jax.models.contract import Config, Errors, Model, Outputs, Params, View
-from mtad_jax.models.network import sliding_windows
+from mtad_jax.models.contract import Config, Errors, Model, Outputs, Params, View, sliding_windows
 
 _CHUNK = 256
 _LARGEST_EXACT, _SPARE_AXES, _ITERATIONS = 512, 32, 6

@@ -88,3 +88,7 @@ class Model(NamedTuple):
     score: Callable[..., Errors]
     views: tuple[View, ...] = (View("error"),)
     solve: Callable[..., Params] | None = None
+
+
+def sliding_windows(rows: Float[Array, "time channel"], window: int) -> Float[Array, "batch window channel"]:
+    return rows[jnp.arange(len(rows) - window + 1)[:, None] + jnp.arange(window)[None]]

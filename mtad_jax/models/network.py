@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mtad_jax.errors import require
-from mtad_jax.models.contract import Config, Errors, Model, Outputs, Params, View
+from mtad_jax.models.contract import Config, Errors, Model, Outputs, Params, View, sliding_windows
 
 _TINY = 1e-12  # keeps the gradient of a root finite at zero
 
@@ -22,10 +22,6 @@ def require_rate(rate: float) -> None:
 def head_views(forecast: bool, reconstruct: bool) -> tuple[View, ...]:
     require(forecast or reconstruct, "a model needs a head: keep model.forecast or model.reconstruct on.")
     return (View("forecast"),) * forecast + (View("reconstruction"),) * reconstruct
-
-
-def sliding_windows(rows: Float[Array, "time channel"], window: int) -> Float[Array, "batch window channel"]:
-    return rows[jnp.arange(len(rows) - window + 1)[:, None] + jnp.arange(window)[None]]
 
 
 def root_sum(squares: Float[Array, "batch target"]) -> Float[Array, " batch"]:

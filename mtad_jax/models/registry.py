@@ -1,26 +1,44 @@
-"""The built-in models by name. Adding one takes a file with a `RECIPE`, and its name here."""
+"""The built-in models by name. Adding one takes a file with a `RECIPE`, and a line here. Importing this is quick."""
 
 import functools
 import importlib
 import typing
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mtad_jax.errors import require_known
-from mtad_jax.models.contract import Model
-from mtad_jax.models.recipe import Overrides, Recipe
 from mtad_jax.settings import Preset, Settings
 
-PAPERS = ("gtad", "mtad-gat", "mtad-tf", "mtranad", "dcff-mtad")
-NAMES = ("auto", *PAPERS, "random", "pca", "linear")
+if TYPE_CHECKING:
+    from mtad_jax.models.contract import Model
+    from mtad_jax.models.recipe import Overrides, Recipe
+
+_MODULES = {
+    "auto": "auto",
+    "gtad": "gtad",
+    "mtad-gat": "mtad_gat",
+    "mtad-tf": "mtad_tf",
+    "mtranad": "mtranad",
+    "dcff-mtad": "dcff_mtad",
+    "random": "baselines.random",
+    "pca": "baselines.pca",
+    "linear": "baselines.linear",
+}
+NAMES = tuple(_MODULES)
+PAPERS = tuple(name for name, module in _MODULES.items() if name != "auto" and not module.startswith("baselines."))
 
 
-def recipe(name: str) -> Recipe:
+def recipe(name: str) -> "Recipe":
     require_known("model", name, NAMES)
-    return importlib.import_module(f"mtad_jax.models.{name.replace('-', '_')}").RECIPE
+    return importlib.import_module(f"mtad_jax.models.{_MODULES[name]}").RECIPE
 
 
 def settings_for(
-    name: str, channels: int, preset: Any = "fast", seed: int = 0, overrides: Overrides | None = None, dataset: str = ""
+    name: str,
+    channels: int,
+    preset: Any = "fast",
+    seed: int = 0,
+    overrides: "Overrides | None" = None,
+    dataset: str = "",
 ) -> Settings:
     """A preset's settings, with `overrides` on top. `dataset` picks a paper's own values for that set."""
     require_known("preset", preset, typing.get_args(Preset))
@@ -30,5 +48,5 @@ def settings_for(
 
 
 @functools.lru_cache(maxsize=32)  # the same functions for the same config, so that nothing is compiled twice
-def build(name: str, config: Any) -> Model:
+def build(name: str, config: Any) -> "Model":
     return recipe(name).factory(**vars(config))

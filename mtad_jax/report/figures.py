@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mtad_jax.errors import InputError
-from mtad_jax.files import atomic_write
+from mtad_jax.support.files import atomic_write
 
 
 def _figure(width: float, height: float) -> Any:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mtad_jax.data import sets
+from mtad_jax import datasets
 from mtad_jax.metrics import Scored, evaluate_fleet
 from mtad_jax.metrics.summary import mean_over, random_scores
 from mtad_jax.models import registry
@@ -25,7 +25,7 @@ def judge(spec: RunSpec, share: Share) -> dict[str, Any]:
     metrics = evaluate_fleet(share.labels, own, spec.vus_buffer)
     for part, tuning in (("tuning", True), ("not_tuning", False)):
         chosen = [
-            one for name, one in metrics["entities"].items() if sets.is_tuning_entity(spec.dataset, name) == tuning
+            one for name, one in metrics["entities"].items() if datasets.is_tuning_entity(spec.dataset, name) == tuning
         ]
         metrics[part] = mean_over(chosen) if chosen else None
 

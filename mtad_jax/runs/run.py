@@ -4,7 +4,6 @@ import dataclasses
 import json
 import os
 import platform
-import sys
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -12,23 +11,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from mtad_jax import __version__, store
-from mtad_jax.data import sets
-from mtad_jax.data.tables import Layout, Series, Table
+from mtad_jax import __version__, datasets
 from mtad_jax.detector import detect_table
+from mtad_jax.engine import store
+from mtad_jax.engine.fleet import fit_fleet
 from mtad_jax.errors import require
-from mtad_jax.files import atomic_write, file_stem, write_json
-from mtad_jax.fleet import fit_fleet
-from mtad_jax.hosts import Team
 from mtad_jax.models import registry
-from mtad_jax.progress import log
+from mtad_jax.parallel.hosts import Team
 from mtad_jax.result import Result
 from mtad_jax.runs.judging import judge
 from mtad_jax.runs.share import Share
 from mtad_jax.runs.spec import RunSpec
+from mtad_jax.support.files import atomic_write, file_stem, write_json
+from mtad_jax.support.machine import peak_memory_mb
 from mtad_jax.support.outputs import require_can_write, require_safe
+from mtad_jax.support.progress import log
+from mtad_jax.support.timing import phase, stopwatch
+from mtad_jax.tables import Layout, Series, Table
 from mtad_jax.thresholds import LOOKS_AHEAD
-from mtad_jax.timing import phase, stopwatch
 from mtad_jax.training.resume import clear_checkpoints
 
 METRICS, REPORT = "metrics.json", "report.html"
@@ -48,16 +48,8 @@ def environment() -> dict[str, Any]:
     }
 
 
-def peak_memory_mb() -> float | None:
-    if sys.platform == "win32":
-        return None
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-
-
 def _fit_and_score(spec: RunSpec, names: list[str], checkpoints: Path) -> Share:
-    source, root = sets.source(spec.dataset), sets.data_root(spec.data_dir)
+    source, root = datasets.source(spec.dataset), datasets.data_root(spec.data_dir)
     with phase("load"):
         recordings = {name: source.load(root, name, spec.preset == "paper") for name in names}
     channels = recordings[names[0]].channels
@@ -121,7 +113,7 @@ def run(spec: RunSpec) -> dict[str, Any] | None:
     resumed = spec.resume and checkpoints.exists()
     with stopwatch() as seconds, team.working():
         with phase("load"):
-            names = sets.source(spec.dataset).entities(sets.data_root(spec.data_dir), spec.entities)
+            names = datasets.source(spec.dataset).entities(datasets.data_root(spec.data_dir), spec.entities)
         require(len(names) >= team.size, f"{team.size} hosts can't share {len(names)} entities. Use fewer hosts.")
         share = _fit_and_score(spec, team.share(names), checkpoints)
         if team.index:

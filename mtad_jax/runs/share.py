@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from mtad_jax import store
-from mtad_jax.data.tables import Series
-from mtad_jax.files import atomic_write, write_json
-from mtad_jax.fleet import Fleet
+from mtad_jax.engine import store
+from mtad_jax.engine.fleet import Fleet
+from mtad_jax.engine.monitor import Rows
 from mtad_jax.metrics import Labels
 from mtad_jax.metrics.root_cause import Cause
-from mtad_jax.monitor import Rows
 from mtad_jax.result import Trace
+from mtad_jax.support.files import atomic_write, write_json
+from mtad_jax.tables import Series
 
 
 @dataclass

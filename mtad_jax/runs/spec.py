@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from mtad_jax.settings import VUS_BUFFER
+
 
 @dataclass(frozen=True)
 class RunSpec:
@@ -19,7 +21,7 @@ class RunSpec:
     resume: bool = False
     checkpoints: Path | None = None  # None is OUT/checkpoints
     report: bool = True
-    vus_buffer: int = 100
+    vus_buffer: int = VUS_BUFFER
     host_timeout: float = 60.0
 
     def request(self) -> dict[str, Any]:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from mtad_jax.data import sets
-from mtad_jax.files import file_stem, write_text
+from mtad_jax import datasets
 from mtad_jax.metrics import Labels
+from mtad_jax.runs.markdown import markdown, with_spread
 from mtad_jax.runs.run import finished
 from mtad_jax.runs.spec import RunSpec
-from mtad_jax.runs.tables import markdown, with_spread
+from mtad_jax.support.files import file_stem, write_text
 
 Runs = Sequence[Mapping[str, Any]]  # one run's metrics for each seed
 
@@ -62,7 +62,7 @@ def publish(path: Path, table: str) -> None:
 
 def saved_scores(spec: RunSpec) -> dict[str, tuple[dict[str, np.ndarray], Labels]]:
     """Each entity's arrays from the finished run, with its labels."""
-    source, root, saved = sets.source(spec.dataset), sets.data_root(spec.data_dir), {}
+    source, root, saved = datasets.source(spec.dataset), datasets.data_root(spec.data_dir), {}
     for name in finished(spec)["entities"]:
         with np.load(spec.out / "scores" / f"{file_stem(name)}.npz") as arrays:
             saved[name] = dict(arrays), source.load(root, name, spec.preset == "paper").labels

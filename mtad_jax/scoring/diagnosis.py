@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mtad_jax.errors import require
-from mtad_jax.runs_of_rows import runs
+from mtad_jax.support.spans import runs
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ def ewma(values: np.ndarray, span: float, previous: np.ndarray) -> np.ndarray:
     weight = 2 / (span + 1)
     if len(values) == 1:
         return weight * values + (1 - weight) * previous
-    return lfilter([weight], [1, weight - 1], values, axis=0, zi=(1 - weight) * previous[None])[0]
+    start = (1 - weight) * np.broadcast_to(previous, (1, *values.shape[1:]))
+    return lfilter([weight], [1, weight - 1], values, axis=0, zi=start)[0]
 
 
 def blocks(position: int, count: int, size: int) -> Iterator[tuple[slice, bool]]:

@@ -9,9 +9,9 @@ import numpy as np
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
-from mtad_jax import devices
-from mtad_jax.compiled import Compiled
 from mtad_jax.models.contract import Errors, Model, Params
+from mtad_jax.parallel import devices
+from mtad_jax.parallel.compiled import Compiled
 from mtad_jax.parallel.lapack import one_matrix_at_a_time
 from mtad_jax.support.machine import core_count
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import filelock
 
 from mtad_jax.errors import InputError
-from mtad_jax.progress import log
+from mtad_jax.support.progress import log
 from mtad_jax.support.stopping import on_stop
 
 SUFFIX = ".lock"

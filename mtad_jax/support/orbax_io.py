@@ -17,7 +17,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from mtad_jax.files import removed_afterwards, sync
+from mtad_jax.support.files import removed_afterwards, sync
 from mtad_jax.support.stopping import on_stop, uninterrupted
 
 # Orbax reads parts of a path as a glob pattern, and TensorStore as a URL.

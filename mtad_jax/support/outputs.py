@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO
 
 from mtad_jax.errors import require
-from mtad_jax.files import PARTIAL, cant_write, require_outside_models
+from mtad_jax.support.files import PARTIAL, cant_write, require_outside_models
 from mtad_jax.support.stopping import uninterrupted
 
 _LONGEST_NAME = 255  # bytes, on every common file system

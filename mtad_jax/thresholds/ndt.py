@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from mtad_jax.runs_of_rows import runs
+from mtad_jax.support.spans import runs
 
 
 def ndt(scores: np.ndarray, z_min: float = 3.0, z_max: float = 13.0) -> float:

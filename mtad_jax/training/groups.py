@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mtad_jax import devices
 from mtad_jax.models.contract import Model
+from mtad_jax.parallel import devices
 from mtad_jax.settings import TrainingConfig
-from mtad_jax.trees import nbytes
+from mtad_jax.support.trees import nbytes
 
 _CPU_MEMORY_MB = 256
 _HARMLESS_PADDING = 2**24  # bytes; below this, another compilation costs more than the padding

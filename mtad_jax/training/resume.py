@@ -5,12 +5,12 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from mtad_jax import checkpoints
 from mtad_jax.errors import require
 from mtad_jax.settings import Settings
+from mtad_jax.support import checkpoints
+from mtad_jax.support.trees import from_arrays, to_arrays
 from mtad_jax.training.groups import Group, Stack
 from mtad_jax.training.step import TrainState
-from mtad_jax.trees import from_arrays, to_arrays
 
 _NO_EFFECT_ON_WEIGHTS = ("training.parallel", "training.memory_mb", "training.checkpoint_seconds")
 SCORE_WEIGHTS = ("model.theta", "model.gamma")

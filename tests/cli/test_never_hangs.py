@@ -94,6 +94,6 @@ def test_a_full_standard_output_is_one_message(mtad):
 def test_a_gzip_bomb_is_refused_in_little_memory(tmp_path):
     (tmp_path / "bomb.csv.gz").write_bytes(gzip.compress(b"1,2,3,4\n" * 2**21) * 64 * 9)
     program = "import resource; resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))\n"
-    program += "from mtad_jax.data.tables import read_table; read_table('bomb.csv.gz')"
+    program += "from mtad_jax.tables import read_table; read_table('bomb.csv.gz')"
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
     assert "InputError: bomb.csv.gz is over the limit of 8 GiB" in done.stderr

@@ -7,9 +7,9 @@ from sklearn.decomposition import PCA
 from sklearn.linear_model import Ridge
 
 from mtad_jax import models
-from mtad_jax.cost import cost
 from mtad_jax.models import registry
 from mtad_jax.models.closed_form import leading_axes
+from mtad_jax.runs.cost import cost
 from tests.helpers import assert_close, waves
 
 SERIES = waves(700, channels=4).astype(np.float32)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mtad_jax import InputError, models, store
+from mtad_jax import InputError, models
+from mtad_jax.engine import store
+from mtad_jax.engine.monitor import Monitor
 from mtad_jax.models import registry
-from mtad_jax.monitor import Monitor
 from mtad_jax.settings import TrainingConfig
 from mtad_jax.training import init_state, train_step
 from tests.helpers import NETWORKS, assert_close, random_params, tiny_fleet, tiny_model, waves

@@ -3,7 +3,8 @@ import socket
 
 import pytest
 
-from mtad_jax import InputError, hosts
+from mtad_jax import InputError
+from mtad_jax.parallel import hosts
 from mtad_jax.parallel.launchers import Place, find_place, in_cluster
 
 FOUR_GPUS = {"CUDA_VISIBLE_DEVICES": "0,1,2,3"}

@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from mtad_jax import Detector
-from mtad_jax.report.payload import peak_rows
+from mtad_jax.report.drawing import peak_rows
 from tests.helpers import QUICK_NETWORK, tiny_overrides, waves
 
 HOSTILE = "</script><img src=x onerror=alert(1)>"

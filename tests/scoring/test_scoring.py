@@ -6,16 +6,15 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
 from mtad_jax import Detector
-from mtad_jax.data import synthetic
+from mtad_jax.datasets import synthetic
+from mtad_jax.engine.monitor import Monitor
 from mtad_jax.models import View, registry
-from mtad_jax.monitor import Monitor
-from mtad_jax.scoring import prewhitening, recurrence
 from mtad_jax.scoring.calibration import Calibrator
 from mtad_jax.scoring.filters import ewma
+from mtad_jax.scoring.stages import recurrence
 from mtad_jax.scoring.windows import WindowScorer
 from mtad_jax.settings import ScoringConfig
 from tests.helpers import assert_close, random_params, tiny_fleet, tiny_model, waves
@@ -68,13 +67,6 @@ def test_the_linear_baseline_is_a_smoothed_mahalanobis_norm():
 def test_ewma_equals_pandas():
     values = noise(50)[:, 0]
     assert_close(ewma(values, 7, values[0]), pd.DataFrame(values).ewm(span=7, adjust=False).mean().to_numpy(), 1e-12)
-
-
-def test_prewhitening_recovers_the_shocks():
-    shocks = np.random.default_rng(0).normal(size=(5000, 2))
-    series = lfilter([1], [1, -0.9], shocks, axis=0)
-    found, _ = prewhitening.innovations(series, prewhitening.fit_lags(series, 3), np.zeros((3, 2)))
-    assert np.std(found - shocks) < 0.05
 
 
 def test_a_scheduled_burst_is_discounted_and_an_unscheduled_one_is_not():

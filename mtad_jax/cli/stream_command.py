@@ -1,0 +1,82 @@
+"""`mtad stream`."""
+
+import argparse
+import csv
+import io
+import itertools
+import json
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from mtad_jax.cli.opening import open_detector, reading
+from mtad_jax.cli.process import show
+from mtad_jax.cli.state import StateKeeper, claimed
+from mtad_jax.detector import Detector
+from mtad_jax.errors import InputError, require
+from mtad_jax.stream import Stream
+from mtad_jax.support.outputs import require_safe
+from mtad_jax.support.progress import log
+from mtad_jax.support.stopping import uninterrupted
+from mtad_jax.tables import ReadOptions
+from mtad_jax.tables.decoding import marked_encoding
+from mtad_jax.tables.delimited import DELIMITERS, split_line
+from mtad_jax.tables.header import cell_kind
+from mtad_jax.tables.options import LONGEST_LINE
+
+
+def _lines(encoding: str | None) -> Iterator[tuple[int, str]]:
+    """The numbered lines that aren't blank. Of one over the limit, only the start is kept."""
+    raw = sys.stdin.buffer
+    encoding = (
+        encoding or marked_encoding(raw.peek(4)[:64] if isinstance(raw, io.BufferedReader) else b"") or "utf-8-sig"
+    )
+    try:
+        text = io.TextIOWrapper(raw, encoding, errors="replace")
+    except LookupError as error:
+        raise InputError(f"unknown encoding {encoding!r}. Use a name such as utf-8 or cp1252.") from error
+    for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), 1):
+        rest = line
+        while len(rest) == LONGEST_LINE and not rest.endswith("\n"):
+            rest = text.readline(LONGEST_LINE)
+        if line.strip():
+            yield number, line.rstrip("\n")
+
+
+def _answer(stream: Stream, header: list[str], line: str, delimiter: str) -> dict[str, Any]:
+    require(len(line) < LONGEST_LINE, f"it is over the limit of {LONGEST_LINE:,} characters")
+    cells = split_line(line, delimiter)
+    require(len(cells) == len(header), f"it has {len(cells)} cells, and the header has {len(header)}")
+    return stream.update(dict(zip(header, cells, strict=True)))
+
+
+def _answer_all(stream: Stream, keeper: StateKeeper, detector: Detector, arguments: argparse.Namespace) -> None:
+    options = ReadOptions(**reading(arguments))
+    lines = _lines(options.encoding)
+    number, first = next(lines, (0, ""))
+    require(first, "the stream is empty. Send a header line, and then one line of readings at a time.")
+    delimiter = options.delimiter or max(",", *DELIMITERS, key=first.count)
+    header = split_line(first, delimiter)
+    if not detector.layout_.named and "text" not in map(cell_kind, header):  # fitted without a header, and sent none
+        header, lines = list(detector.layout_.columns), itertools.chain([(number, first)], lines)
+    if detector.layout_.named and not stream.roles(header)[1] and not arguments.entity:
+        detector.fleet_.only_entity()
+
+    for number, line in lines:
+        with uninterrupted():  # so that a row is both answered and saved, or neither
+            try:
+                with keeper.changing():
+                    answer = _answer(stream, header, line, delimiter)
+            except (InputError, csv.Error) as error:
+                log.warning("skipped line %d: %s", number, error)
+            else:
+                show(json.dumps(answer) + "\n")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    require_safe({"--state": arguments.state}, [sys.stdin], printing=True)
+    with claimed(arguments.state) as earlier_state:
+        detector = open_detector(arguments)
+        stream = detector.stream(earlier_state, arguments.entity)
+        with StateKeeper(stream, arguments.state) as keeper:
+            _answer_all(stream, keeper, detector, arguments)

@@ -1,1 +1,0 @@
-"""Benchmark sets, users' tables, and preparing their values."""

@@ -1,0 +1,57 @@
+"""The benchmark sets by name. Each module has `entities(root, wanted)` and `load(root, entity, paper)`."""
+
+import importlib
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import platformdirs
+
+from mtad_jax.errors import require_known
+
+if TYPE_CHECKING:
+    from mtad_jax.datasets.recording import Recording
+
+
+class Source(NamedTuple):
+    """`entities` checks the wanted names, or lists all, and fetches their files. `load` reads one."""
+
+    entities: Callable[[Path, Sequence[str] | None], list[str]]
+    load: Callable[[Path, str, bool], "Recording"]
+    targets: tuple[int, ...] | None = None
+
+
+def _module(name: str, entities: str = "entities", targets: tuple[int, ...] | None = None) -> Source:
+    """Imported on first use, so that listing the names is quick."""
+
+    def function(called: str) -> Callable[..., Any]:
+        return lambda *given, **named: getattr(importlib.import_module(f"{__name__}.{name}"), called)(*given, **named)
+
+    return Source(function(entities), function("load"), targets)
+
+
+SOURCES = {
+    "smd": _module("smd"),
+    "smap": _module("nasa", "smap_entities", targets=(0,)),
+    "msl": _module("nasa", "msl_entities", targets=(0,)),
+    "nab": _module("nab"),
+    "mba": _module("mba"),
+    "wadi": _module("wadi"),
+    "eeg": _module("eeg"),
+    "demo": _module("demo"),
+}
+
+
+def source(name: str) -> Source:
+    require_known("data set", name, SOURCES)
+    return SOURCES[name]
+
+
+def data_root(given: str | Path | None = None) -> Path:
+    return Path(given or os.environ.get("MTAD_DATA_DIR") or platformdirs.user_cache_dir("mtad_jax")).expanduser()
+
+
+def is_tuning_entity(dataset: str, entity: str) -> bool:
+    """Whether the defaults were chosen with this entity's labels in view."""
+    return entity.startswith({"smd": ("machine-1-",), "smap": tuple("ACDM"), "msl": tuple("ACDM")}.get(dataset, ()))

@@ -1,0 +1,1 @@
+"""Fitting a fleet, scoring its new rows, and saving it."""

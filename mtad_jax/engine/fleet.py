@@ -1,0 +1,185 @@
+"""Fitting: from each entity's training rows to its weights, scaler, calibration and threshold reference."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mtad_jax.errors import listing, require
+from mtad_jax.models.contract import Errors, Model, Params
+from mtad_jax.preparing.cleaning import clean
+from mtad_jax.preparing.filling import fill_gaps
+from mtad_jax.preparing.scaling import Scaler, absurd_readings
+from mtad_jax.scoring.calibration import RESOLUTION, Calibrator
+from mtad_jax.scoring.lead_in import keep_history
+from mtad_jax.scoring.windows import WindowScorer
+from mtad_jax.settings import Settings
+from mtad_jax.support.progress import log, progress
+from mtad_jax.support.timing import phase
+from mtad_jax.support.trees import Arrays
+from mtad_jax.thresholds import Reference, make_rule
+from mtad_jax.training.groups import Job, entity_seed
+from mtad_jax.training.trainer import Trained, train_fleet
+
+LEAST_WINDOWS = 10
+_MOST_REFERENCE_ROWS = 50_000
+_PAPER_RESOLUTION = 1e-6
+
+
+class Fitted(NamedTuple):
+    """One entity. `references` holds one for the model's own score, "paper", and one for "calibrated" if it is used."""
+
+    params: Params
+    scaler: Scaler
+    history: np.ndarray
+    calibration: Arrays
+    references: dict[str, Reference]
+
+
+@dataclass
+class Fleet:
+    settings: Settings
+    model: Model
+    channels: tuple[str, ...]
+    entities: dict[str, Fitted] = field(default_factory=dict)
+    training: dict[str, dict[str, float | None]] = field(default_factory=dict)  # steps, loss and validation score
+    diverged: list[str] = field(default_factory=list)
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return tuple(self.channels[index] for index in self.model.config.target_indices)
+
+    def with_settings(self, changes: Mapping[str, Any]) -> "Fleet":
+        return dataclasses.replace(self, settings=self.settings.override(changes))
+
+    def only_entity(self) -> str:
+        message = f"the model is a fleet of {listing(self.entities)}. Add an entity column, or pass --entity."
+        require(len(self.entities) + len(self.diverged) == 1, message)
+        return next(iter(self.entities))
+
+    def starting_thresholds(self) -> dict[str, float]:
+        references = {name: fitted.references[self.settings.scoring.method] for name, fitted in self.entities.items()}
+        return {
+            name: float(make_rule(self.settings.threshold, one)(one.scores[:1])[0]) for name, one in references.items()
+        }
+
+    def require_survivors(self) -> None:
+        message = f"training diverged for {listing(self.diverged)}. Lower training.learning_rate."
+        require(self.entities, message)
+
+
+def _prepare(name: str, values: np.ndarray, usable: np.ndarray | None, settings: Settings) -> tuple[Job, Scaler]:
+    config, window = settings.data, settings.model.window
+    usable = np.ones(len(values), bool) if usable is None else usable
+    unusable_before = np.r_[0, np.cumsum(~usable)]
+    ends = window + np.flatnonzero(unusable_before[window + 1 :] == unusable_before[: -window - 1])
+    require(
+        len(ends) >= LEAST_WINDOWS,
+        f"{name} has {usable.sum()} training rows, and a window of {window} needs {window + LEAST_WINDOWS} in a row. "
+        "Give it more rows, or set a smaller model.window.",
+    )
+    values = np.where(usable[:, None] & np.isfinite(values), values.astype(float, copy=False), np.nan)
+    if config.drop_absurd:
+        values[absurd_readings(values)] = np.nan
+    # Zero and fixed fills can lie outside the readings' range, and then belong to it.
+    scaler = Scaler.fit(
+        values if config.fill in ("previous", "linear") else fill_gaps(values, config, values[0])[usable]
+    )
+    return Job(name, scaler.scale(fill_gaps(values, config, scaler.median)), ends), scaler
+
+
+def _as_learnt(job: Job, settings: Settings) -> Job:
+    """The rows that the model learns from. Calibration sees the originals, as detection will."""
+    series = clean(job.series) if settings.data.spectral_residual else job.series
+    if variance := settings.data.noise_variance:
+        noise = np.random.default_rng(entity_seed(settings.seed, job.name)).normal(0, variance**0.5, series.shape)
+        series = series + noise.astype(np.float32)
+    return dataclasses.replace(job, series=series)
+
+
+def _held_out(job: Job, settings: Settings, folds: int) -> list[np.ndarray]:
+    if folds > 1:
+        return np.array_split(job.ends, folds)
+    count = int(np.clip(round(settings.training.validation * len(job.ends)), 2, len(job.ends) - 1))
+    return [job.ends[-count:]]
+
+
+def _errors_at(model: Model, params: Params, job: Job, ends: np.ndarray) -> Errors:
+    rows = job.series[ends[0] - model.config.window : ends[-1] + 1]
+    errors = WindowScorer(model, params).errors(rows, position=int(ends[0]) - len(job.series))
+    return jax.tree.map(lambda part: part[ends - ends[0]], errors)
+
+
+def _finite(tree: object) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+
+
+def _add_entity(
+    fleet: Fleet,
+    job: Job,
+    scaler: Scaler,
+    final: Trained,
+    folds: Sequence[tuple[Params, np.ndarray]],
+    seconds: np.ndarray | None,
+) -> None:
+    """`folds` pairs held-out rows with parameters that didn't learn from them."""
+    settings, model = fleet.settings, fleet.model
+    first_held_out = folds[0][1][0]
+    if settings.scoring.reference == "training":
+        folds = [(final.params, job.ends)]
+    oldest = job.ends[-_MOST_REFERENCE_ROWS:][0]
+    folds = [(params, ends[ends >= oldest]) for params, ends in folds if len(ends) and ends[-1] >= oldest]
+    parts = [_errors_at(model, params, job, ends) for params, ends in folds]
+    contribution, residual = (np.concatenate(one) for one in zip(*parts, strict=True))
+    if not _finite((final, contribution, residual)):
+        log.warning("%s diverged in training and is left out. Try a lower training.learning_rate.", job.name)
+        fleet.diverged.append(job.name)
+        return
+
+    held_out = np.concatenate([ends for _, ends in folds])
+    calibration: Arrays = {}
+    references = {"paper": Reference.of(contribution, settings.threshold, _PAPER_RESOLUTION)}
+    if settings.scoring.method == "calibrated":
+        times = None if seconds is None else seconds[held_out]
+        calibration, calibrated = Calibrator.fit(settings.scoring, model.views, residual, times)
+        references["calibrated"] = Reference.of(calibrated, settings.threshold, RESOLUTION)
+    history = keep_history(job.series, job.ends, model.config.window)
+    fleet.entities[job.name] = Fitted(final.params, scaler, history, calibration, references)
+    validation = contribution[held_out >= first_held_out].sum(1).mean()
+    fleet.training[job.name] = {"steps": final.steps, "loss": final.loss, "validation_score": float(validation)}
+
+
+def fit_fleet(
+    model: Model,
+    settings: Settings,
+    channels: Sequence[str],
+    train: Mapping[str, np.ndarray],
+    usable: Mapping[str, np.ndarray | None] | None = None,
+    checkpoints: Path | None = None,
+    seconds: Mapping[str, np.ndarray | None] | None = None,
+) -> Fleet:
+    """Fit one model per entity of `train`, on the rows that `usable` marks. `seconds` are the rows' times."""
+    with phase("prepare"):
+        prepared = [_prepare(name, values, (usable or {}).get(name), settings) for name, values in train.items()]
+        learnt = [_as_learnt(job, settings) for job, _ in prepared]
+
+    # A closed form is cheap enough to hold out every block in turn, and then to learn from all the rows.
+    fold_count = settings.training.folds if model.solve is not None else 1
+    held_out = {job.name: _held_out(job, settings, fold_count) for job in learnt}
+    by_fold = []
+    for fold in range(fold_count):
+        jobs = [dataclasses.replace(job, ends=np.setdiff1d(job.ends, held_out[job.name][fold])) for job in learnt]
+        by_fold.append(train_fleet(model, settings, jobs, checkpoints))
+    final = train_fleet(model, settings, learnt) if fold_count > 1 else by_fold[0]
+
+    fleet = Fleet(settings, model, tuple(channels))
+    with phase("score"), progress("calibrating", len(prepared)) as advance:
+        for job, scaler in prepared:
+            folds = [(fold[job.name].params, ends) for fold, ends in zip(by_fold, held_out[job.name], strict=True)]
+            _add_entity(fleet, job, scaler, final[job.name], folds, (seconds or {}).get(job.name))
+            advance(1)
+    return fleet

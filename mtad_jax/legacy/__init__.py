@@ -1,0 +1,1 @@
+"""Keeps programs written against a release working. No other part of the package uses it."""

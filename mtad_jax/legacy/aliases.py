@@ -1,0 +1,86 @@
+"""Module paths of earlier releases, and where each leads now."""
+
+import importlib
+import importlib.machinery
+import importlib.util
+import sys
+from types import ModuleType
+from typing import Any
+
+_ROOT = "mtad_jax."
+
+# An entry covers the modules below it too. A tuple lists the modules among which the old one's names are spread.
+MOVED: dict[str, str | tuple[str, ...]] = {
+    "checkpoints": "support.checkpoints",
+    "cli.demo": "cli.demo_command",
+    "cli.detect": "cli.detect_command",
+    "cli.evaluate": "cli.evaluate_command",
+    "cli.fit": "cli.fit_command",
+    "cli.stream": "cli.stream_command",
+    "compiled": "parallel.compiled",
+    "cost": "runs.cost",
+    "data": (),
+    "data.cleaning": "preparing.cleaning",
+    "data.filling": "preparing.filling",
+    "data.recording": "datasets.recording",
+    "data.scaling": "preparing.scaling",
+    "data.sets": "datasets",
+    "data.synthetic": "datasets.synthetic",
+    "data.tables": "tables",
+    "devices": "parallel.devices",
+    "files": "support.files",
+    "fleet": "engine.fleet",
+    "hosts": "parallel.hosts",
+    "models.linear": "models.baselines.linear",
+    "models.pca": "models.baselines.pca",
+    "models.random": "models.baselines.random",
+    "monitor": "engine.monitor",
+    "progress": "support.progress",
+    "report.page": ("legacy.shims",),
+    "report.payload": ("report.drawing", "legacy.shims"),
+    "runs.tables": "runs.markdown",
+    "runs_of_rows": "support.spans",
+    "scoring.drift": "scoring.stages.drift_follower",
+    "scoring.prewhitening": "scoring.stages.prewhitening",
+    "scoring.recurrence": "scoring.stages.recurrence",
+    "store": "engine.store",
+    "timing": "support.timing",
+    "training.fleet": "training.trainer",
+    "trees": "support.trees",
+}
+
+
+def _target(name: str) -> str | tuple[str, ...] | None:
+    if not name.startswith(_ROOT):
+        return None
+    path = name.removeprefix(_ROOT)
+    package, _, module = path.rpartition(".")
+    if path not in MOVED and isinstance(moved := MOVED.get(package), str):
+        return f"{moved}.{module}"
+    return MOVED.get(path)
+
+
+class _Finder:
+    """Gives the moved module itself, so that classes, caches and patches are shared between its two names."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> importlib.machinery.ModuleSpec | None:
+        moved = _target(name)
+        if moved is None or (isinstance(moved, str) and not importlib.util.find_spec(_ROOT + moved)):
+            return None
+        return importlib.machinery.ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
+
+    def create_module(self, spec: importlib.machinery.ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        moved = _target(module.__name__)
+        if isinstance(moved, str):
+            sys.modules[module.__name__] = importlib.import_module(_ROOT + moved)
+            return
+        for part in moved or ():
+            names = vars(importlib.import_module(_ROOT + part))
+            vars(module).update({name: value for name, value in names.items() if not name.startswith("__")})
+
+
+def install() -> None:
+    sys.meta_path.insert(0, _Finder())

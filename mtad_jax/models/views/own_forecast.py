@@ -1,0 +1,30 @@
+"""A ridge forecast of each target from its own last rows."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from mtad_jax.models.closed_form import moments, ridge
+from mtad_jax.models.contract import View
+from mtad_jax.models.views.interface import ViewFunctions
+
+
+def own_view(config: Any) -> ViewFunctions:
+    lags = min(config.own_lags, config.window)
+
+    def zero() -> dict:
+        return {"kernel": jnp.zeros((config.outputs, lags, 1)), "bias": jnp.zeros((config.outputs, 1))}
+
+    def solve(series: Array, use: Array) -> dict:
+        per_target = moments(lambda windows: config.select(windows).swapaxes(1, 2), series, use, lags)
+        return jax.lax.map(lambda one: ridge(one[0], one[1], lags, config.penalty), per_target)
+
+    def forecast(params: dict, windows: Array) -> Array:
+        return (config.select(windows[:, -lags:]) * params["kernel"].T).sum(1) + params["bias"].T
+
+    def residual(params: dict, batch: Array) -> Array:
+        return config.select(batch[:, -1]) - forecast(params, batch[:, :-1])
+
+    return ViewFunctions(View("own forecast"), zero, solve, residual, {"forecast": forecast})

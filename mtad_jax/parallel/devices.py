@@ -1,0 +1,58 @@
+"""The device mesh, and running a one-entity function over it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from mtad_jax.parallel.compiled import Compiled
+from mtad_jax.parallel.lapack import one_matrix_at_a_time
+
+AXIS = "entity"
+
+
+@functools.cache
+def mesh(size: int | None = None) -> Mesh:
+    """This host's first `size` devices, or all. Entities are independent, so no computation crosses hosts."""
+    return Mesh(np.array(jax.local_devices()[:size]), (AXIS,))
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def split(tree: Any, size: int | None = None) -> Any:
+    """Spread the leading axis over the devices."""
+    return jax.device_put(tree, NamedSharding(mesh(size), PartitionSpec(AXIS)))
+
+
+def replicate(tree: Any, size: int | None = None) -> Any:
+    return jax.device_put(tree, NamedSharding(mesh(size), PartitionSpec()))
+
+
+def resolve_parallel(parallel: str) -> str:
+    """A CPU is fastest on one entity at a time, whose arrays stay in cache. An accelerator wants them all at once."""
+    return parallel if parallel != "auto" else "map" if on_cpu() else "vmap"
+
+
+def on_each_device(function: Callable[..., Any], in_specs: Any, size: int | None, **jit_options: Any) -> Compiled:
+    """Run `function` on each device's part of the arguments, and join the results along their first axis."""
+    safe, out_specs = one_matrix_at_a_time(function), PartitionSpec(AXIS)
+    sharded = jax.shard_map(safe, mesh=mesh(size), in_specs=in_specs, out_specs=out_specs, check_vma=False)
+    return Compiled(sharded, **jit_options)
+
+
+def over_entities(
+    function: Callable[..., Any], parallel: str, donate_first: bool = False, size: int | None = None
+) -> Compiled:
+    """Lift `function` to arguments with a leading entity axis, whose length is a multiple of the mesh's `size`."""
+
+    def on_device(*arguments: Any) -> Any:
+        if resolve_parallel(parallel) == "vmap":
+            return jax.vmap(function)(*arguments)
+        return jax.lax.map(lambda one: function(*one), arguments)
+
+    return on_each_device(on_device, PartitionSpec(AXIS), size, donate_argnums=(0,) if donate_first else ())

@@ -1,0 +1,1 @@
+"""From readings to the rows that a model sees."""

@@ -1,0 +1,95 @@
+"""Takes slow drift out of residuals, and leaves abrupt changes in.
+
+A *follower* tracks each residual's recent mean. While the two stay close, the *baseline* that is subtracted moves
+with it. When the mean jumps away, the follower snaps to it and the baseline stays: the gap between them is a fault,
+however long it lasts and whatever drifts beneath it. The gap closes when a second jump undoes most of it, or
+after `_NEW_NORMAL` rows.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mtad_jax.scoring.filters import blocks, ewma
+from mtad_jax.scoring.stages.interface import Signal, Stage
+from mtad_jax.settings import ScoringConfig
+from mtad_jax.support.trees import Arrays
+
+_BLOCK = 10  # rows between updates
+_MEAN_SPAN, _FOLLOWER_SPAN = 20, 60
+_JUMP = 4.5  # robust standard deviations of the mean about its follower
+_SETTLING_BLOCKS = 4
+_UNDONE, _ALL_UNDONE = 0.4, 0.6  # what may be left of one gap, or of all together, for it to close
+_SMALL = 0.8  # of a jump; a gap below this fades
+_NEW_NORMAL = 5000
+_PULL = 1 - (1 - 2 / (_FOLLOWER_SPAN + 1)) ** _BLOCK
+
+
+def fit_jump_size(centred: np.ndarray) -> np.ndarray:
+    zero = np.zeros(centred.shape[1:])
+    mean = ewma(centred, _MEAN_SPAN, zero)
+    return _JUMP * (1.48 * np.median(np.abs(mean - ewma(mean, _FOLLOWER_SPAN, zero)), axis=0) + 1e-3)
+
+
+def initial_state(baseline: np.ndarray) -> Arrays:
+    at_rest = {name: np.zeros_like(baseline) for name in ("settling", "age", "gap_before")}
+    return (
+        {name: baseline.copy() for name in ("mean", "follower", "baseline")} | at_rest | {"total_before": np.array(0.0)}
+    )
+
+
+def _update(state: Arrays, mean: np.ndarray, jump_size: np.ndarray) -> None:
+    follower, baseline = state["follower"], state["baseline"]
+    jumped = np.abs(mean - follower) > jump_size
+    gap_before = np.where(jumped & (state["settling"] == 0), np.abs(follower - baseline), state["gap_before"])
+    settling = np.where(jumped, _SETTLING_BLOCKS, np.maximum(state["settling"] - 1, 0))
+    calm = not settling.any()  # a jump in one channel is a fault in all: its side effects are no drift either
+
+    move = (mean - follower) * np.where(calm, _PULL, 1)
+    follower, baseline = follower + move, baseline + move * calm
+    gap = follower - baseline
+    small = np.abs(gap) < _SMALL * jump_size
+    age = (state["age"] + _BLOCK) * ~small
+    if not state["settling"].any():
+        state["total_before"] = np.array(np.linalg.norm((state["follower"] - state["baseline"]) / jump_size))
+    all_undone = np.linalg.norm(gap / jump_size) < _ALL_UNDONE * state["total_before"]
+    closed = all_undone | calm & ((np.abs(gap) < _UNDONE * gap_before) | (age > _NEW_NORMAL))
+    # A residual that is heading back to where training left it is no fault either.
+    easing = small | (np.abs(follower) < np.abs(baseline))
+    baseline = np.where(closed, follower, baseline + _PULL * gap * easing)
+    state.update(follower=follower, baseline=baseline, settling=settling, age=age, gap_before=gap_before)
+
+
+def remove_drift(centred: np.ndarray, jump_size: np.ndarray, state: Arrays, position: int) -> np.ndarray:
+    """`centred` less its baseline. Updates `state`."""
+    means = ewma(centred, _MEAN_SPAN, state["mean"])
+    state["mean"] = means[-1].copy()
+    steady = np.empty_like(centred)
+    for rows, complete in blocks(position, len(centred), _BLOCK):
+        steady[rows] = centred[rows] - state["baseline"]
+        if complete:
+            _update(state, means[rows.stop - 1], jump_size)
+    return steady
+
+
+@dataclass
+class DriftFollower(Stage):
+    jump_size: np.ndarray
+    baseline: np.ndarray  # at the end of training
+
+    @staticmethod
+    def is_wanted(config: ScoringConfig) -> bool:
+        return config.follow_drift
+
+    @classmethod
+    def fit(cls, config: ScoringConfig, signal: Signal) -> tuple[Self, Signal]:
+        in_training = cls(config, fit_jump_size(signal.residual), np.zeros(signal.residual.shape[1:]))
+        steady = in_training.step(signal)
+        return cls(config, in_training.jump_size, in_training.state["baseline"]), steady
+
+    def first_state(self) -> Arrays:
+        return initial_state(self.baseline)
+
+    def step(self, signal: Signal) -> Signal:
+        return signal.where_signed(remove_drift(signal.residual, self.jump_size, self.state, signal.position))

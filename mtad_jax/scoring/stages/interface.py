@@ -1,0 +1,87 @@
+"""What a stage is, and what passes from one to the next."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mtad_jax.models.contract import View
+from mtad_jax.scoring.filters import ewma
+from mtad_jax.settings import ScoringConfig
+from mtad_jax.support.trees import Arrays
+
+_EMPTY = np.empty(0)
+
+
+class Evidence(NamedTuple):
+    """One number a row that speaks for a fault, and how (row, target) `blame` for it is shared."""
+
+    view: View
+    level: np.ndarray
+    blame: np.ndarray
+    least_spread: float  # of the level on healthy rows
+
+
+class Signal(NamedTuple):
+    """Consecutive rows of one entity. Stages change the (row, view, target) `residual`, or fill a later field."""
+
+    residual: np.ndarray
+    views: tuple[View, ...]
+    position: int = 0  # how many rows came before
+    seconds: np.ndarray | None = None  # each row's time, if the table has times
+    blame: np.ndarray = _EMPTY  # shaped like the residual
+    evidence: tuple[Evidence, ...] = ()
+    contribution: np.ndarray = _EMPTY  # (row, target), which adds up to each row's score
+
+    def where_signed(self, changed: np.ndarray) -> "Signal":
+        """With `changed` as the residual, except in the views that hold distances."""
+        signed = np.array([view.signed for view in self.views])
+        return self._replace(residual=np.where(signed[:, None], changed, self.residual))
+
+
+@dataclass
+class Stage(ABC):
+    """A subclass's fields are the arrays that it learns, and are saved under their names.
+
+    `state` is all that it remembers of earlier rows, so rows may come in any pieces with the same result.
+    """
+
+    config: ScoringConfig
+
+    def __post_init__(self) -> None:
+        self.state = self.first_state()
+
+    @staticmethod
+    def is_wanted(config: ScoringConfig) -> bool:
+        return True
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, config: ScoringConfig, signal: Signal) -> tuple[Self | None, Signal]:
+        """Learn from held-out training rows, and pass them on. None says that these rows don't need the stage."""
+
+    @abstractmethod
+    def step(self, signal: Signal) -> Signal: ...
+
+    def first_state(self) -> Arrays:
+        return {}
+
+    @classmethod
+    def learnt_names(cls) -> list[str]:
+        return [field.name for field in fields(cls)[1:]]
+
+    def fitted_on(self, signal: Signal) -> tuple[Self, Signal]:
+        """What `fit` returns when nothing more is to be learnt from the stage's own output."""
+        passed_on = self.step(signal)
+        self.state = self.first_state()
+        return self, passed_on
+
+    def running_mean(self, name: str, values: np.ndarray, span: float) -> np.ndarray:
+        means = ewma(values, span, self.state[name])
+        self.state[name] = means[-1].copy()
+        return means
+
+
+def root_mean_square(values: np.ndarray) -> np.ndarray:
+    return np.sqrt((values**2).mean(-1))

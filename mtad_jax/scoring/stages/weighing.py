@@ -1,0 +1,32 @@
+"""Adds the evidence up to a score. The first leads, and each other adds to it once it passes its onset."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mtad_jax.scoring.stages.interface import Signal, Stage
+from mtad_jax.settings import ScoringConfig
+
+
+@dataclass
+class Weighing(Stage):
+    onset: np.ndarray
+    spread: np.ndarray
+
+    @classmethod
+    def fit(cls, config: ScoringConfig, signal: Signal) -> tuple[Self, Signal]:
+        onset = np.array([np.quantile(one.level, one.view.onset) for one in signal.evidence])
+        usual, high = np.quantile([one.level for one in signal.evidence], [0.5, 0.99], axis=1)
+        spread = np.maximum(high, onset) - usual + [one.least_spread for one in signal.evidence]
+        return cls(config, onset, spread).fitted_on(signal)
+
+    def step(self, signal: Signal) -> Signal:
+        contribution = np.zeros_like(signal.evidence[0].blame)
+        for index, (view, level, blame, _) in enumerate(signal.evidence):
+            part = level / self.spread[index]
+            if index:
+                part = view.weight * np.log1p(np.maximum(level - self.onset[index], 0) / self.spread[index])
+            blame = blame + 1e-12
+            contribution += blame * (part / blame.sum(1))[:, None]
+        return signal._replace(contribution=contribution)

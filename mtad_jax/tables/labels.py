@@ -1,0 +1,80 @@
+"""Reads `detect`'s output back, and lines a user's labels up with its rows."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from mtad_jax.errors import InputError, listing, require
+from mtad_jax.tables import columns
+from mtad_jax.tables.options import Layout, ReadOptions
+from mtad_jax.tables.records import Records, entity_names, read_records, read_times
+from mtad_jax.tables.sheet import Sheet
+from mtad_jax.tables.sources import to_sheet
+
+
+def read_alerts(path: Path, options: ReadOptions) -> Records:
+    sheet = to_sheet(path, ReadOptions())
+    whole = {"time", "score", "is_anomaly"} <= set(sheet.frame.columns)
+    require(whole, f"{path} lacks the columns time, score and is_anomaly. Pass the CSV that `mtad detect` wrote.")
+    layout = Layout(("score", "is_anomaly"), time_columns=("time",), entity_column="entity")
+    alerts = read_records(sheet, ReadOptions(time_column="time", date_order=options.date_order), layout)
+    return dataclasses.replace(alerts, entity=None if alerts.entity is None else alerts.entity.str.strip_prefix("'"))
+
+
+def _from_ranges(sheet: Sheet, alerts: Records, entity: pl.Series | None, options: ReadOptions) -> np.ndarray:
+    names = (columns.need(name, sheet.frame.columns, "column") for name in ("start", "end"))
+    starts, ends = (read_times(sheet.frame[name], sheet.source, options, None)[0] for name in names)
+    truth = np.zeros(len(alerts.readings), bool)
+    for index, (start, end) in enumerate(zip(starts, ends, strict=True)):
+        own = True if entity is None or alerts.entity is None else (alerts.entity == entity[index]).to_numpy()
+        truth |= own & (alerts.seconds >= start) & (alerts.seconds <= end)
+    return truth
+
+
+def _label_values(sheet: Sheet, others: list[str], options: ReadOptions) -> np.ndarray:
+    name = columns.label_column(sheet.frame, options, set()) or (others[0] if len(others) == 1 else None)
+    require(name, f"{sheet.source} has the columns {listing(sheet.frame.columns)}. Pass --label-column to pick one.")
+    values = columns.to_labels(sheet.frame[str(name)])
+    if values is None:
+        raise InputError(f"{sheet.source}: column {name!r} must hold 0 for a normal row and 1 for an anomaly.")
+    return values
+
+
+def read_labels(path: Path, alerts: Records, options: ReadOptions) -> np.ndarray:
+    """One label per alert row, from start,end ranges, from labels with times, or from labels in the same order."""
+    sheet = to_sheet(path, options)
+    frame, count = sheet.frame, len(alerts.readings)
+    ranged = columns.find("start", frame.columns) and columns.find("end", frame.columns)
+    times = () if ranged or frame.width == 1 else columns.time_columns(frame, options, None, set())
+    fleet = Layout((), fleet=alerts.entity is not None)
+    entity_name = columns.entity_column(frame, options, fleet, times)
+    entity = entity_names(frame[entity_name], sheet.source) if entity_name else None
+    if ranged:
+        return _from_ranges(sheet, alerts, entity, options)
+
+    values = _label_values(sheet, [name for name in frame.columns if name not in (*times, entity_name)], options)
+    if times and (entity is None) == (alerts.entity is None):
+        seconds = read_times(columns.joined_time(frame, times), sheet.source, options, None)[0]
+        given = pl.DataFrame({"seconds": seconds, "label": values}).with_columns(
+            entity=pl.lit("") if entity is None else entity
+        )
+        wanted = pl.DataFrame({"seconds": alerts.seconds}).with_columns(
+            entity=pl.lit("") if entity is None else alerts.entity
+        )
+        if not given.select(wanted.columns).equals(wanted):
+            found = wanted.join(given.unique(wanted.columns), wanted.columns, "left", maintain_order="left")["label"]
+            if not found.null_count():
+                return found.to_numpy()
+            # Alerts from a table without times carry row numbers, and then only the order can match.
+            require(
+                np.array_equal(alerts.seconds, np.arange(count)),  # type: ignore[arg-type]
+                f"{path} has no label for the times of {found.null_count()} alert rows. Label every row, or give "
+                "start,end ranges.",
+            )
+    require(
+        len(values) == count,
+        f"{path} has {len(values)} labels for {count} rows. Give one per row, or start,end ranges.",
+    )
+    return values

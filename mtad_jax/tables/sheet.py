@@ -1,0 +1,43 @@
+"""A table's columns as they come from any source, before they are given a meaning."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import polars as pl
+
+from mtad_jax.errors import listing, require
+from mtad_jax.tables.options import MOST_COLUMNS, key, tidy
+
+
+class Sheet(NamedTuple):
+    frame: pl.DataFrame
+    source: str  # for messages
+    named: bool
+    decimal: str | None = None  # what the file's form suggests, if its numbers don't say
+
+
+def column_names(names: Sequence[object] | None, width: int, source: str) -> list[str]:
+    """Tidy and distinct names. A column without one is called by its place, counting from 1."""
+    require(width <= MOST_COLUMNS, f"{source} has {width:,} columns, and the limit is {MOST_COLUMNS:,}. Split it.")
+    tidied = [tidy(name) or f"column_{place}" for place, name in enumerate(names or [""] * width, 1)]
+    repeated = [name for name, count in Counter(map(key, tidied)).items() if count > 1]
+    require(
+        not repeated, f"{source} has more than one column named {listing(repeated)}. Rename one, or pass --header-row."
+    )
+    return tidied
+
+
+def renamed(frame: pl.DataFrame, names: Sequence[object] | None, source: str) -> Sheet:
+    frame = frame.clone()
+    frame.columns = column_names(names, frame.width, source)
+    return Sheet(frame, source, names is not None)
+
+
+def drop_empty_rows(frame: pl.DataFrame) -> pl.DataFrame:
+    blank = [
+        pl.nth(index).str.strip_chars().fill_null("") == "" if dtype == pl.String else pl.nth(index).is_null()
+        for index, dtype in enumerate(frame.dtypes)
+    ]
+    empty = frame.select(pl.all_horizontal(blank)).to_series()
+    return frame.filter(~empty) if empty.any() else frame

@@ -1,0 +1,182 @@
+"""A user's data, from one source or many, as one regular series per entity."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from mtad_jax.errors import listing, require
+from mtad_jax.support.progress import log
+from mtad_jax.tables import timeline
+from mtad_jax.tables.columns import find, need, time_columns
+from mtad_jax.tables.options import Layout, ReadOptions, key
+from mtad_jax.tables.records import Records, read_records
+from mtad_jax.tables.sheet import Sheet
+from mtad_jax.tables.sources import table_files, to_sheet
+
+SINGLE = "series"  # the name of the only entity of a table that isn't a fleet
+
+
+@dataclass(frozen=True)
+class Series:
+    """One entity. `values` are in time order; every other field has one item per input row, in input order."""
+
+    values: np.ndarray
+    place: np.ndarray  # among `values`
+    row: np.ndarray  # among all the input's rows
+    time: pl.Series
+    seconds: np.ndarray | None = None
+    labels: np.ndarray | None = None
+
+    @property
+    def row_seconds(self) -> np.ndarray | None:
+        """The time of each row of `values`. Rows that fill a gap are spread evenly over it."""
+        if self.seconds is None:
+            return None
+        places, first = np.unique(self.place, return_index=True)
+        return np.interp(np.arange(len(self.values)), places, self.seconds[first])
+
+    @classmethod
+    def plain(cls, values: np.ndarray, first_row: int = 0, labels: np.ndarray | None = None) -> "Series":
+        index = np.arange(len(values))
+        return cls(values, index, first_row + index, pl.Series("time", index), None, labels)
+
+
+@dataclass(frozen=True)
+class Table:
+    entities: dict[str, Series]
+    layout: Layout
+    fleet: bool
+
+
+def _is_one_channel(sheet: Sheet, options: ReadOptions) -> bool:
+    frame = sheet.frame
+    return frame.width == 2 and bool(find("value", frame.columns) and time_columns(frame, options, None, set()))
+
+
+def _join_channels(sheets: Mapping[str, Sheet], options: ReadOptions, layout: Layout | None, folder: str) -> Records:
+    """One table from a timestamp,value file per channel."""
+    align = options.align or (layout and layout.align) or "outer"
+    names = (
+        [need(name, list(sheets), f"channel file in {folder}:") for name in layout.channels] if layout else list(sheets)
+    )
+    ignored = {name: "--ignore" for name in names if find(name, options.ignore)}
+    stamps, channels, first = [], {}, None
+    for name in (name for name in names if name not in ignored):
+        own = dataclasses.replace(
+            options, date_order=options.date_order or (layout.date_order if layout else None), keep=("value",)
+        )
+        records = read_records(sheets[name], own, None)
+        first = first or records
+        require(
+            records.time is not None and records.readings.width == 1,
+            f"{sheets[name].source} needs just a time and a value.",
+        )
+        assert records.time is not None
+        frame = pl.DataFrame({"seconds": records.seconds, "value": records.readings.to_series()})
+        channels[name] = frame.unique("seconds", keep="last")
+        if len(channels[name]) < len(frame):
+            log.warning("%s has duplicate times. The last value of each is used.", sheets[name].source)
+        stamps.append(pl.DataFrame({"seconds": records.seconds, "time": records.time.cast(pl.String)}))
+    require(first, f"every file in {folder} is ignored. Keep at least one.")
+    assert first is not None
+    spans = np.array([[frame["seconds"].min(), frame["seconds"].max()] for frame in channels.values()])
+    joined = pl.concat(stamps).unique("seconds", keep="first").sort("seconds")
+    values = []
+    for frame in channels.values() if align == "inner" else ():
+        joined = joined.join(frame, on="seconds", how="semi", maintain_order="left")
+    require(
+        len(joined) and spans[:, 0].max() <= spans[:, 1].min(),
+        f"the files in {folder} share no times, so they can't be channels of one table. Pass --align outer if they "
+        "overlap, or --folder-as fleet if each is a machine.",
+    )
+    for name, frame in zip(layout.channels if layout else channels, channels.values(), strict=True):
+        values.append(joined.join(frame, on="seconds", how="left", maintain_order="left")["value"].alias(name))
+    found = dataclasses.replace(first.layout, channels=tuple(channels), columns=(), folder_as="channels", align=align)
+    return Records(
+        pl.DataFrame(values), joined["time"], joined["seconds"].to_numpy(), None, None, layout or found, ignored
+    )
+
+
+def _read_parts(data: Any, options: ReadOptions, layout: Layout | None) -> tuple[dict[str, Records], bool]:
+    """The records of each source by name, and whether those names are entities."""
+    if isinstance(data, Mapping):
+        require(data, "the fleet is empty. Pass {entity: table} with at least one entity.")
+        sheets = {str(name): to_sheet(table, options, f"entity {name!r}") for name, table in data.items()}
+    elif isinstance(data, str | Path) and Path(data).is_dir():
+        sheets = {name: to_sheet(path, options) for name, path in table_files(Path(data)).items()}
+        kind = options.folder_as or (layout and ("fleet" if layout.fleet else layout.folder_as))
+        if kind == "channels" or (not kind and all(_is_one_channel(sheet, options) for sheet in sheets.values())):
+            log.info("%s: each file is one channel. Pass --folder-as fleet if each is a machine.", data)
+            return {SINGLE: _join_channels(sheets, options, layout, str(data))}, False
+    else:
+        return {SINGLE: read_records(to_sheet(data, options), options, layout)}, False
+    return {name: read_records(sheet, options, layout) for name, sheet in sheets.items()}, True
+
+
+def _common_channels(parts: Mapping[str, Records], options: ReadOptions) -> tuple[str, ...]:
+    """The channels of all the parts. One may be empty in some of them, but not absent."""
+    channels = {key(name): name for part in reversed([*parts.values()]) for name in part.readings.columns}
+    ordered = dict.fromkeys(key(name) for part in parts.values() for name in part.readings.columns)
+    for entity, part in parts.items():
+        have = {key(name) for name in (*part.readings.columns, *part.left_out)}
+        lacking = [channels[name] for name in ordered if name not in have]
+        require(not lacking, f"{entity} lacks {listing(lacking)}, which other entities have. Add it, or pass --ignore.")
+    seen = list(
+        dict.fromkeys(
+            name for part in parts.values() for name in (*part.layout.columns, *part.layout.channels, *part.left_out)
+        )
+    )
+    for name in (*options.ignore, *options.keep):
+        need(name, seen, "column")
+    left_out = {
+        name: reason for part in parts.values() for name, reason in part.left_out.items() if key(name) not in ordered
+    }
+    for name, reason in left_out.items():
+        log.warning("left out column %r: %s.", name, reason)
+    return tuple(channels[name] for name in ordered)
+
+
+def _values(records: Records, channels: tuple[str, ...]) -> np.ndarray:
+    own = {key(name): name for name in records.readings.columns}
+    chosen = [pl.col(own[key(name)]) if key(name) in own else pl.lit(None, pl.Float64) for name in channels]
+    return records.readings.select(column.alias(str(index)) for index, column in enumerate(chosen)).to_numpy(order="c")
+
+
+def read_table(data: Any, options: ReadOptions | None = None, layout: Layout | None = None) -> Table:
+    """Read a path, an array, a frame or `{entity: any of those}`. `layout` is the training table's, at detection."""
+    options = options or ReadOptions()
+    parts, fleet = _read_parts(data, options, layout)
+    rows = {name: part.rows_by_entity(name) for name, part in parts.items()}
+    fleet = fleet or any(part.entity is not None for part in parts.values())
+    if layout is None:
+        timed = [
+            part.seconds[one] for name, part in parts.items() if part.seconds is not None for one in rows[name].values()
+        ]
+        interval = timeline.usual_interval(timed) if timed else None
+        channels = _common_channels(parts, options)
+        layout = dataclasses.replace(
+            next(iter(parts.values())).layout, channels=channels, fleet=fleet, interval=interval
+        )
+
+    entities: dict[str, Series] = {}
+    offset = 0
+    for source, part in parts.items():
+        values = _values(part, layout.channels)
+        for entity, chosen in rows[source].items():
+            require(entity not in entities, f"entity {entity!r} is in more than one file. Join those files first.")
+            own, row = values[chosen], offset + np.arange(len(values))[chosen]
+            series = Series.plain(own, labels=None if part.labels is None else part.labels[chosen])
+            label = entity if fleet else "the table"
+            if gaps := int((~np.isfinite(own)).sum()):
+                log.warning("%s: %d readings are missing or infinite, and are filled in (see --fill).", label, gaps)
+            if part.seconds is not None and part.time is not None:
+                own, place = timeline.arrange(part.seconds[chosen], own, layout.interval, label)
+                series = Series(own, place, row, part.time[chosen], part.seconds[chosen], series.labels)
+            entities[entity] = dataclasses.replace(series, row=row)
+        offset += len(values)
+    return Table(entities, layout, fleet)

@@ -1,0 +1,68 @@
+"""Puts one entity's rows in time order, and says what was irregular about them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mtad_jax.support.progress import log
+
+LONGEST_FILLED_GAP = 10  # rows. Longer gaps are closed up: a long made-up stretch would mislead the model more.
+
+
+def usual_interval(seconds: Sequence[np.ndarray]) -> float | None:
+    """The time between rows, if four fifths of them keep to it."""
+    steps = np.concatenate([np.diff(np.unique(one)) for one in seconds])
+    if len(steps) < 5:
+        return None
+    typical = float(np.median(steps))
+    return typical if np.isclose(steps, typical, rtol=0.1, atol=0).mean() >= 0.8 else None
+
+
+def rows_missing(step: np.ndarray, interval: float | None) -> np.ndarray:
+    """How many rows to fill in for each step in time."""
+    if interval is None:
+        return np.zeros(np.shape(step), int)
+    missing = np.nan_to_num(np.floor(step / interval + 0.25) - 1)
+    return np.where((missing > 0) & (missing <= LONGEST_FILLED_GAP), missing, 0).astype(int)
+
+
+def arrange(
+    seconds: np.ndarray, values: np.ndarray, interval: float | None, name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The readings in time order, with NaN rows for short gaps, and where each input row lies among them.
+
+    A row that repeats the one before it, time and readings alike, shares its place.
+    """
+    order = np.argsort(seconds, kind="stable")
+    if (np.diff(order) != 1).any():
+        log.warning(
+            "%s: the times aren't sorted. Rows are read in time order, and results keep the file's order.", name
+        )
+    steps = np.diff(seconds[order])
+    tied = np.flatnonzero(steps == 0)
+    before, after = values[order[tied]], values[order[tied + 1]]
+    copies = tied[((before == after) | (np.isnan(before) & np.isnan(after))).all(1)]
+    if len(tied):
+        log.warning(
+            "%s: %d rows have a duplicate time. The %d exact copies count once, and the others follow each other. "
+            "If the rows are from several machines, pass --entity-column.", name, len(tied), len(copies)
+        )  # fmt: skip
+    missing = rows_missing(steps, interval)
+    if interval is None and len(steps) > 5 and usual_interval([seconds]) is None:
+        log.warning(
+            "%s: the times are irregular. Rows are read as consecutive steps; resample them if that is wrong.", name
+        )
+    elif interval and (odd := int(((steps > 0) & ~np.isclose(steps, interval, rtol=0.5, atol=0)).sum())):
+        log.warning(
+            "%s: the times are irregular in %d places, against the usual step of %g. %d missing rows are filled in, "
+            "and gaps of over %d rows are closed up.", name, odd, interval, missing.sum(), LONGEST_FILLED_GAP
+        )  # fmt: skip
+    advance = 1 + missing
+    advance[copies] = 0
+    place = np.empty(len(order), int)
+    place[order] = np.r_[0, np.cumsum(advance)]
+    if (place == np.arange(len(place))).all():
+        return values, place
+    arranged = np.full((place.max() + 1, values.shape[1]), np.nan)
+    arranged[place] = values
+    return arranged, place

@@ -1,0 +1,89 @@
+"""What a released program may use. Add to fixtures/public.json freely, and never take anything out."""
+
+import argparse
+import importlib
+import inspect
+import json
+import subprocess
+import sys
+
+import pytest
+
+from mtad_jax import Detector
+from mtad_jax.cli.main import build_parser
+from mtad_jax.metrics import Labels, Scored, evaluate
+from mtad_jax.models import registry
+from tests.helpers import ROOT, finish, script, waves
+
+PUBLIC = json.loads((ROOT / "tests/fixtures/public.json").read_text())
+
+
+MODULES = json.loads((ROOT / "tests/fixtures/modules-5ecdc37.json").read_text())
+
+
+def resolve(dotted):
+    module, _, names = dotted.partition(":")
+    found = importlib.import_module(module)
+    for name in names.split("."):
+        found = getattr(found, name)
+    return found
+
+
+def flags(command):
+    (commands,) = (one for one in build_parser()._actions if isinstance(one, argparse._SubParsersAction))
+    return [flag for action in commands.choices[command]._actions for flag in action.option_strings]
+
+
+def test_names_keep_their_arguments_in_order():
+    for dotted, arguments in PUBLIC["names"].items():
+        found = resolve(dotted)
+        if arguments is not None:
+            assert list(inspect.signature(found).parameters)[: len(arguments)] == arguments, dotted
+
+
+def test_every_name_of_every_released_module_keeps_its_arguments():
+    for module, names in MODULES.items():
+        for name, arguments in names.items():
+            found = resolve(f"{module}:{name}")
+            if arguments:
+                assert list(inspect.signature(found).parameters)[: len(arguments.split())] == arguments.split(), name
+
+
+def test_old_paths_work_in_every_form_of_import_in_a_fresh_process():
+    program = """
+import mtad_jax.data.tables.options, mtad_jax.models.linear
+from mtad_jax.models.gtad import GTADConfig
+from mtad_jax.models.pca import PCAConfig
+from mtad_jax.data import sets
+from mtad_jax import models, store, tables, engine
+assert mtad_jax.data.tables.options is tables.options and tables.options.__spec__.name == "mtad_jax.tables.options"
+assert store is engine.store and mtad_jax.fleet.Fleet is engine.fleet.Fleet and "smd" in sets.SOURCES
+assert (models.gtad(3).config, models.pca(3).config, models.linear(3).config.window) == (GTADConfig(3), PCAConfig(3), 5)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("mtad_jax.data.tables.absent")
+
+
+def test_the_released_report_functions_take_a_result(tmp_path):
+    result = Detector("linear").fit(waves(100)).detect(waves(20))
+    resolve("mtad_jax.report.page:write_report")(result, tmp_path / "page.html")
+    assert "Anomaly report" in (tmp_path / "page.html").read_text()
+    assert resolve("mtad_jax.report.payload:entity_payload")(result, [], 1, None)["count"] == 20
+
+
+@pytest.mark.parametrize("command", PUBLIC["commands"])
+def test_commands_keep_their_flags(command):
+    assert set(PUBLIC["commands"][command]) <= set(flags(command))
+
+
+def test_the_training_script_keeps_its_flags():
+    assert set(PUBLIC["train.py"]) <= set(finish(script("experiments/train.py", "--help"))[0].split())
+
+
+def test_settings_and_output_fields_keep_their_names():
+    for name, fields in PUBLIC["settings"].items():
+        assert set(fields) <= set(registry.settings_for(name, 3).flat()), name
+    result = Detector("linear").fit(waves(100)).detect(waves(20))
+    assert result.to_polars().columns == PUBLIC["rows"] and result.events().columns == PUBLIC["events"]
+    assert set(PUBLIC["metrics"]) <= set(evaluate(Labels(result.is_anomaly), Scored(result.score, result.is_anomaly)))

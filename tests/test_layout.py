@@ -1,0 +1,28 @@
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+from tests.helpers import ROOT
+
+PACKAGE = ROOT / "mtad_jax"
+
+
+def test_imports_point_one_way():
+    done = subprocess.run([Path(sys.executable).with_name("lint-imports"), "--no-cache"], cwd=ROOT, capture_output=True)
+    assert done.returncode == 0, done.stdout.decode()
+
+
+def test_the_top_level_is_the_interface_and_file_names_are_distinct():
+    assert len([path for path in PACKAGE.iterdir() if path.is_file()]) <= 8
+    repeated = {name for name, count in Counter(path.stem for path in PACKAGE.rglob("*.py")).items() if count > 1}
+    assert repeated <= {"__init__", "interface"}
+
+
+def test_the_tests_and_the_manual_mirror_the_package():
+    def folders(root):
+        return {path.parent.name for path in root.glob("*/*.py")}
+
+    assert folders(ROOT / "tests") == folders(PACKAGE)
+    page = (ROOT / "docs/architecture.md").read_text()
+    assert [name for name in folders(PACKAGE) if f"`{name}/`" not in page] == []
