@@ -39,6 +39,10 @@ SOURCES = {
     "mba": _module("mba"),
     "wadi": _module("wadi"),
     "eeg": _module("eeg"),
+    "tep": _module("tep"),
+    "batadal": _module("batadal"),
+    "gecco": _module("gecco"),
+    "daphnet": _module("daphnet"),
     "demo": _module("demo"),
 }
 

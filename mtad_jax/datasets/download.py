@@ -25,6 +25,13 @@ from mtad_jax.support.progress import log, progress
 
 _HOST = "https://raw.githubusercontent.com"
 _LISTING = Path(__file__).with_name("upstream.tsv")
+_FOLDERS = {  # of the repositories whose own paths aren't ours
+    "datasets/eeg-eye-state": "EEG",
+    "camaramm/tennessee-eastman-profBraatz": "TEP",
+    "scy-phy/www.batadal.net": "BATADAL",
+    "mat-analysis/datasets": "GECCO",
+    "terminalai/GaitMonitoringForParkinsonsDiseasePatients": "Daphnet",
+}
 _ATTEMPTS, _FIRST_WAIT_SECONDS, _LONGEST_WAIT_SECONDS = 6, 1.0, 300
 
 
@@ -35,12 +42,17 @@ class Upstream(NamedTuple):
     git_blob_sha1: str
 
 
+def _local_path(file: Upstream) -> str:
+    folder = _FOLDERS.get(file.repository)
+    return f"{folder}/{file.path.rpartition('/')[2]}" if folder else file.path.removeprefix("data/")
+
+
 @functools.cache
 def upstream() -> dict[str, Upstream]:
     """By path under the data folder."""
     with _LISTING.open(encoding="utf-8") as table:
         files = [Upstream(**row) for row in csv.DictReader(table, delimiter="\t")]
-    return {file.path.removeprefix("data/").replace("eeg-eye", "EEG/eeg-eye"): file for file in files}
+    return {_local_path(file): file for file in files}
 
 
 def blob_sha1(content: bytes) -> str:

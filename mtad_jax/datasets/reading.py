@@ -2,6 +2,8 @@
 
 import contextlib
 import hashlib
+import zipfile
+import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -12,6 +14,17 @@ import polars as pl
 
 from mtad_jax.errors import InputError, require, require_known
 from mtad_jax.support.files import atomic_write
+
+_UNREADABLE = (
+    OSError,
+    EOFError,
+    ValueError,
+    LookupError,
+    zlib.error,
+    zipfile.BadZipFile,
+    pl.exceptions.PolarsError,
+    fastexcel.FastExcelError,
+)
 
 
 def choose(known: Sequence[str], wanted: Sequence[str] | None) -> list[str]:
@@ -28,9 +41,18 @@ def reading(path: Path) -> Iterator[Path]:
         yield path
     except InputError:
         raise
-    except (OSError, EOFError, ValueError, LookupError, pl.exceptions.PolarsError, fastexcel.FastExcelError) as error:
+    except _UNREADABLE as error:
         reason = str(error).partition("\n")[0]
         raise InputError(f"{path} can't be read ({reason}). Replace it with the original file.") from error
+
+
+def csv_content(path: Path) -> bytes:
+    """The file itself, or the one CSV file that it has zipped."""
+    if path.suffix != ".zip":
+        return path.read_bytes()
+    with zipfile.ZipFile(path) as archive:
+        (name,) = (name for name in archive.namelist() if name.endswith(".csv"))
+        return archive.read(name)
 
 
 def _parse_numbers(path: Path) -> np.ndarray:

@@ -16,3 +16,5 @@ class Recording:
     channels: tuple[str, ...]
     labels: Labels
     usable: np.ndarray | None = None
+    train_seconds: np.ndarray | None = None  # each row's time, where the set has times
+    test_seconds: np.ndarray | None = None
