@@ -16,17 +16,16 @@ class Case(NamedTuple):
     model: str
     fields: dict[str, Any]
     peer: str
-    targets: tuple[float, float]  # the ratios to reach, for training and for scoring
 
 
 MICROSOFT, TSB_AD, TWIN = "time-series-anomaly-detector", "TSB-AD", "own PyTorch version"
 CASES = {
-    "mtad-gat": Case("mtad-gat", {"hidden": 100, "latent": 100, "dropout": 0.5}, MICROSOFT, (1.5, 1.5)),
-    "tranad": Case("mtranad", {}, TSB_AD, (3, 3)),
-    "gtad": Case("gtad", {}, TWIN, (1.5, 1.5)),
-    "mtad-tf": Case("mtad-tf", {}, TWIN, (1.5, 1.5)),
-    "dcff-mtad": Case("dcff-mtad", {}, TWIN, (1.5, 1.5)),
-    "mtad-gat-ml4its": Case("mtad-gat", {"hidden": 150, "gatv2": True, "decoder": "gru"}, MICROSOFT, (0.5, 0.4)),
+    "mtad-gat": Case("mtad-gat", {"hidden": 100, "latent": 100, "dropout": 0.5}, MICROSOFT),
+    "tranad": Case("mtranad", {}, TSB_AD),
+    "gtad": Case("gtad", {}, TWIN),
+    "mtad-tf": Case("mtad-tf", {}, TWIN),
+    "dcff-mtad": Case("dcff-mtad", {}, TWIN),
+    "mtad-gat-ml4its": Case("mtad-gat", {"hidden": 150, "gatv2": True, "decoder": "gru"}, MICROSOFT),
 }
 
 

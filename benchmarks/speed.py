@@ -79,7 +79,7 @@ def _measure(name: str, arguments: argparse.Namespace, scratch: Path) -> list[di
             ours("export", weights)
         difference = theirs("load", weights)
         require(not weights or difference < _AGREEMENT, f"{name} differs from its PyTorch version by {difference}.")
-        for phase, target in zip(cases.PHASES, case.targets, strict=True):
+        for phase in cases.PHASES:
             our_batch, compiling = _best_batch(ours, phase, arguments.batches, arguments.seconds)
             their_batch, _ = _best_batch(theirs, phase, arguments.peer_batches, arguments.seconds)
             pairs = [
@@ -93,7 +93,7 @@ def _measure(name: str, arguments: argparse.Namespace, scratch: Path) -> list[di
             log.info("%s, %s: %.0f against %.0f windows/s", name, phase, our_rate, their_rate)
             results.append(
                 {"case": name, "phase": phase, "peer": case.peer, "ours": our_rate, "theirs": their_rate}
-                | {"ratio": our_rate / their_rate, "target": target, "batch": our_batch, "peer_batch": their_batch}
+                | {"ratio": our_rate / their_rate, "batch": our_batch, "peer_batch": their_batch}
                 | {"compile_seconds": compiling, "largest_difference": difference}
             )
         peer, facts = theirs("facts"), ours("facts")

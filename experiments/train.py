@@ -5,12 +5,15 @@
 Takes a few minutes on two cores. docs/results.md has what to expect.
 """
 
-from mtad_jax.cli.arguments import run_parser, run_spec
-from mtad_jax.cli.process import command, show, use_every_core
-from mtad_jax.runs.spec import RunSpec
+import argparse
+
+from mtad_jax.support.stopping import stop_on_signals
 
 
-def main() -> None:
+def _parser() -> argparse.ArgumentParser:
+    from mtad_jax.cli.arguments import run_parser
+    from mtad_jax.runs.spec import RunSpec
+
     parser = run_parser(__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--resume", action="store_true", help="go on from OUT's checkpoints, or just score again")
@@ -21,12 +24,17 @@ def main() -> None:
     many.add_argument("--hosts", type=int, metavar="N")
     many.add_argument("--host-id", type=int, metavar="I")
     many.add_argument("--host-timeout", type=float, default=RunSpec.host_timeout, metavar="SECONDS")
-    arguments = parser.parse_args()
+    return parser
 
+
+def _train() -> None:
+    from mtad_jax.cli.arguments import run_spec
+    from mtad_jax.cli.process import command, show, use_every_core
+
+    arguments = _parser().parse_args()
     with command():
         spec = run_spec(arguments)
         use_every_core()
-        # Imported here, so that --help doesn't wait for JAX.
         from mtad_jax.parallel import hosts
         from mtad_jax.runs.markdown import run_summary
         from mtad_jax.runs.run import run
@@ -35,6 +43,15 @@ def main() -> None:
             hosts.connect(arguments.coordinator, arguments.hosts, arguments.host_id)
         if metrics := run(spec):
             show(f"{run_summary(metrics)}\nwrote {spec.out}\n")
+
+
+def main() -> None:
+    """Imports come as late as they can, so that Ctrl-C works from the start and --help doesn't wait for JAX."""
+    restore_signals = stop_on_signals()
+    try:
+        _train()
+    finally:
+        restore_signals()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Multivariate time-series anomaly detection in JAX and Flax."""
 
-import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
 from mtad_jax.errors import InputError
@@ -16,10 +16,15 @@ __all__ = ["Detector", "InputError", "__version__", "models"]
 aliases.install()
 
 
+def _submodule(package: str, name: str) -> Any:
+    """A module as an attribute of its package, imported on first use. Old paths are found too."""
+    if not name.startswith("_") and importlib.util.find_spec(f"{package}.{name}"):
+        return importlib.import_module(f"{package}.{name}")
+    raise AttributeError(f"module {package!r} has no attribute {name!r}")
+
+
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `mtad --help` doesn't wait for JAX.
     if name == "Detector":
         return importlib.import_module("mtad_jax.detector").Detector
-    if name == "models" or name in aliases.MOVED:
-        return importlib.import_module(f"mtad_jax.{name}")
-    raise AttributeError(f"module 'mtad_jax' has no attribute {name!r}")
+    return _submodule(__name__, name)

@@ -12,7 +12,9 @@ from mtad_jax.models import registry
 from mtad_jax.runs.spec import RunSpec
 from mtad_jax.settings import THRESHOLDS, Parallel, Preset
 
-MODELS, DATASETS = ", ".join(registry.NAMES), ", ".join(SOURCES)
+MODELS = ", ".join(name for name in registry.NAMES if name not in registry.BASELINES)
+MODELS += f", or the baselines {', '.join(registry.BASELINES)}"
+DATASETS = ", ".join(SOURCES)
 
 
 def names(text: str) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from mtad_jax.errors import InputError
 from mtad_jax.support.files import cant_write
+from mtad_jax.support.hushing import hush_orbax
 from mtad_jax.support.machine import core_count, visible_cores
 from mtad_jax.support.stopping import stop_on_signals, uninterrupted
 
@@ -21,8 +22,9 @@ class _Formatter(logging.Formatter):
 def use_every_core() -> None:
     """One CPU device per core, unless the user chose a number. XLA's own threads add little at these sizes."""
     cores = core_count()
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads spin, which costs dearly on a busy machine
     if cores < visible_cores():  # these libraries count the host's cores, and a quota would throttle their threads
-        for name in ("PJRT_NPROC", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        for name in ("PJRT_NPROC", "OMP_NUM_THREADS"):
             os.environ.setdefault(name, str(cores))
     import jax
 
@@ -42,7 +44,8 @@ def show(content: str | bytes | memoryview) -> None:
     try:
         if sys.stdout is None:
             raise OSError(errno.EBADF, "it is closed")
-        sys.stdout.write(content) if isinstance(content, str) else sys.stdout.buffer.write(content)
+        if content:
+            sys.stdout.write(content) if isinstance(content, str) else sys.stdout.buffer.write(content)
         sys.stdout.flush()
     except BrokenPipeError:
         raise
@@ -82,6 +85,7 @@ def _logging(quiet: bool) -> Iterator[None]:
 @contextlib.contextmanager
 def command(quiet: bool = False) -> Iterator[None]:
     restore_signals = stop_on_signals()
+    hush_orbax()
     try:
         with _logging(quiet):
             try:

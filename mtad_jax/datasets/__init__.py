@@ -1,6 +1,6 @@
 """The benchmark sets by name. Each module has `entities(root, wanted)` and `load(root, entity, paper)`."""
 
-import importlib
+import functools
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import platformdirs
 
+from mtad_jax import _submodule
 from mtad_jax.errors import require_known
 
 if TYPE_CHECKING:
@@ -22,13 +23,17 @@ class Source(NamedTuple):
     targets: tuple[int, ...] | None = None
 
 
+def __getattr__(name: str) -> Any:
+    return _submodule(__name__, "recording").Recording if name == "Recording" else _submodule(__name__, name)
+
+
+def _call(module: str, function: str, *given: Any, **named: Any) -> Any:
+    return getattr(_submodule(__name__, module), function)(*given, **named)
+
+
 def _module(name: str, entities: str = "entities", targets: tuple[int, ...] | None = None) -> Source:
     """Imported on first use, so that listing the names is quick."""
-
-    def function(called: str) -> Callable[..., Any]:
-        return lambda *given, **named: getattr(importlib.import_module(f"{__name__}.{name}"), called)(*given, **named)
-
-    return Source(function(entities), function("load"), targets)
+    return Source(functools.partial(_call, name, entities), functools.partial(_call, name, "load"), targets)
 
 
 SOURCES = {

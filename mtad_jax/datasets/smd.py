@@ -26,10 +26,14 @@ def entities(root: Path, wanted: Sequence[str] | None) -> list[str]:
     unfinished = marker.exists()
     present = [name for name in MACHINES if any((root / _file(part, name)).exists() for part in _PARTS[:2])]
     unfinished = unfinished or marker.exists()  # another host may have begun, or finished, meanwhile
-    chosen = choose(MACHINES, wanted) if wanted or unfinished or not present else present
-    absent = [name for name in chosen if unfinished or name not in present]
-    if files := [_file(part, name) for name in absent for part in _PARTS]:
-        fetch(root, files, marker)
+    if wanted:
+        chosen = choose(MACHINES, wanted)
+        fetch(root, [_file(part, name) for name in chosen for part in (_PARTS[:3] if name in present else _PARTS)])
+    elif unfinished or not present:
+        chosen = MACHINES
+        fetch(root, [_file(part, name) for name in chosen for part in _PARTS], marker)
+    else:
+        chosen = present
     log.info("SMD: using %d of the %d machines", len(chosen), len(MACHINES))
     return chosen
 

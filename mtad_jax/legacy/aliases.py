@@ -1,5 +1,6 @@
 """Module paths of earlier releases, and where each leads now."""
 
+import functools
 import importlib
 import importlib.machinery
 import importlib.util
@@ -77,6 +78,7 @@ class _Finder:
         if isinstance(moved, str):
             sys.modules[module.__name__] = importlib.import_module(_ROOT + moved)
             return
+        vars(module)["__getattr__"] = functools.partial(sys.modules["mtad_jax"]._submodule, module.__name__)
         for part in moved or ():
             names = vars(importlib.import_module(_ROOT + part))
             vars(module).update({name: value for name, value in names.items() if not name.startswith("__")})

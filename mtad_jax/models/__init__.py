@@ -5,6 +5,7 @@ import sys
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+from mtad_jax import _submodule
 from mtad_jax.models import registry
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ class _Package(ModuleType):
             return registry.recipe(_FACTORIES[name]).factory
         if name in _CONTRACT:
             return getattr(importlib.import_module(f"{__name__}.contract"), name)
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return _submodule(__name__, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not (name in _FACTORIES and isinstance(value, ModuleType)):  # a factory's file mustn't hide the factory

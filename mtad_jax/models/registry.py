@@ -24,7 +24,14 @@ _MODULES = {
     "linear": "baselines.linear",
 }
 NAMES = tuple(_MODULES)
-PAPERS = tuple(name for name, module in _MODULES.items() if name != "auto" and not module.startswith("baselines."))
+PAPERS = ("gtad", "mtad-gat", "mtad-tf", "mtranad", "dcff-mtad")
+BASELINES = tuple(name for name, module in _MODULES.items() if module.startswith("baselines."))
+
+
+def __getattr__(name: str) -> Any:
+    if name not in ("Model", "Overrides", "Recipe"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module("mtad_jax.models.recipe"), name)
 
 
 def recipe(name: str) -> "Recipe":

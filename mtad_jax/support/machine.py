@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import mmap
 import os
 import sys
 from collections.abc import Iterator
@@ -42,17 +43,26 @@ def core_count() -> int:
     return min(counts)
 
 
-def memory_limit() -> float:
-    """In bytes, from a container or `ulimit -v`. Infinite if there is neither."""
-    limits = [math.inf]
+def _memory_in_use() -> tuple[int, int]:
+    """The bytes of address space, and of memory proper. Zero where the system doesn't say."""
+    try:
+        reserved, resident = Path("/proc/self/statm").read_text().split()[:2]
+    except OSError:
+        return 0, 0
+    return int(reserved) * mmap.PAGESIZE, int(resident) * mmap.PAGESIZE
+
+
+def memory_left() -> float:
+    """In bytes, under a container's limit or `ulimit -v`. Infinite if there is neither."""
+    left, (reserved, resident) = [math.inf], _memory_in_use()
     for folder in _control_groups("memory"):
-        limits += _numbers(folder, "memory.max") or _numbers(folder, "memory.limit_in_bytes")
+        left += [one - resident for one in _numbers(folder, "memory.max") or _numbers(folder, "memory.limit_in_bytes")]
     if sys.platform != "win32":
         import resource
 
         if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            limits.append(limit)
-    return min(limits)
+            left.append(limit - reserved)
+    return min(left)
 
 
 def peak_memory_mb() -> float | None:

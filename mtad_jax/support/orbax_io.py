@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from mtad_jax.support.files import removed_afterwards, sync
+from mtad_jax.support.hushing import hush_orbax
 from mtad_jax.support.stopping import on_stop, uninterrupted
 
 # Orbax reads parts of a path as a glob pattern, and TensorStore as a URL.
@@ -44,6 +45,7 @@ def _serve(requests: Connection) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    hush_orbax()
     jax.config.update("jax_platforms", "cpu")
     threading.Thread(target=end_with_parent, daemon=True).start()
     with contextlib.suppress(EOFError, ConnectionError):

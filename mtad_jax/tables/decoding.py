@@ -10,13 +10,13 @@ from pathlib import Path
 import charset_normalizer
 
 from mtad_jax.errors import InputError, require
-from mtad_jax.support.machine import memory_limit
+from mtad_jax.support.machine import memory_left
 from mtad_jax.support.progress import log
 from mtad_jax.tables import options
 
 _CHUNK = 2**24
 _KEPT_UNMEASURED = 2**29
-_COPIES = 3
+_COPIES, _CELL_BYTES = 2, 32
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -31,15 +31,13 @@ def require_small_enough(path: Path, size: int) -> None:
     require(size <= limit, f"{path} is over the limit of {limit / 2**30:g} GiB. Split it, or use `mtad stream`.")
 
 
-def _room() -> float:
-    return memory_limit() / _COPIES
-
-
-def require_fits(path: Path, size: int) -> None:
+def require_fits(path: Path, size: int, cells: int = 0) -> None:
+    """Polars and the workbook reader abort the process when memory runs out, so this is asked first."""
+    needed, left = _COPIES * size + _CELL_BYTES * cells, memory_left()
     require(
-        size <= _room(),
-        f"{path} holds {size / 2**30:.1f} GiB, and reading it takes {_COPIES} times that, which is more memory than "
-        "this process may use. Allow it more, split the file, or use `mtad stream`.",
+        needed <= left,
+        f"{path} needs about {needed / 2**30:.1f} GiB to read, which is more memory than this process has left. "
+        "Allow it more, split the file, or use `mtad stream`.",
     )
 
 
@@ -63,7 +61,8 @@ def _chunks(path: Path) -> Iterator[bytes]:
 def _read_bytes(path: Path) -> bytes:
     """A small gzip file may unpack to any size. Past a point, it is measured before any more of it is kept."""
     chunks, size = [], 0
-    most = min(_KEPT_UNMEASURED, _room()) if path.is_file() else _room()  # a pipe can be read only once
+    room = memory_left() / _COPIES
+    most = min(_KEPT_UNMEASURED, room) if path.is_file() else room  # a pipe can be read only once
     for chunk in _chunks(path):
         size += len(chunk)
         require_small_enough(path, size)
@@ -71,7 +70,7 @@ def _read_bytes(path: Path) -> bytes:
         chunks.append(chunk)
         if size > most:
             chunks.clear()
-    require_fits(path, size)
+    require_fits(path, size if size > most else 0)
     return b"".join(chunks if size <= most else _chunks(path))
 
 

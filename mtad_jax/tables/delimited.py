@@ -11,7 +11,7 @@ import polars as pl
 
 from mtad_jax.errors import InputError
 from mtad_jax.support.progress import log
-from mtad_jax.tables.decoding import read_utf8
+from mtad_jax.tables.decoding import read_utf8, require_fits
 from mtad_jax.tables.header import TIME_NAME, TOP_ROWS, Header, cell_kind, find_header
 from mtad_jax.tables.options import ReadOptions, key
 from mtad_jax.tables.sheet import Sheet, column_names, drop_empty_rows
@@ -120,6 +120,7 @@ def read_delimited(path: Path, options: ReadOptions) -> Sheet:
     first_line = starts[header.first_data_row]
     body = content[sum(len(line.encode()) + 1 for line in lines[:first_line]) :]
     del content
+    require_fits(path, len(body), header.width * body.count(b"\n"))
 
     def parse(schema: dict[str, pl.DataType]) -> pl.DataFrame:
         # A made-up header tells Polars the width, which the first row may not have.

@@ -64,9 +64,9 @@ def _from_pandas(frame: Any, source: str) -> Sheet:
 
 def _read_parquet(path: Path) -> pl.DataFrame:
     table = pl.scan_parquet(path, glob=False)
-    size = 8 * len(table.collect_schema()) * table.select(pl.len()).collect().item()  # a few bytes may hold billions
-    require_small_enough(path, size)
-    require_fits(path, size)
+    cells = len(table.collect_schema()) * table.select(pl.len()).collect().item()  # a few bytes may hold billions
+    require_small_enough(path, 8 * cells)
+    require_fits(path, 0, cells)
     return table.collect()
 
 

@@ -1,5 +1,9 @@
 """Training: one entity's step, and a fleet of them."""
 
+import functools
+
+from mtad_jax import _submodule
 from mtad_jax.training.step import TrainState, init_state, train_step
 
 __all__ = ["TrainState", "init_state", "train_step"]
+__getattr__ = functools.partial(_submodule, __name__)

@@ -90,6 +90,13 @@ def test_a_full_standard_output_is_one_message(mtad):
     assert errors.count("\n") == 1 and "standard output: No space left" in errors
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="sets a limit on file size")
+def test_a_save_that_runs_out_of_room_is_one_message(mtad):
+    line = f"ulimit -f 2; exec {sys.executable} -B -m mtad_jax fit train.csv --out model --model linear --quiet"
+    done = subprocess.run(["bash", "-c", line], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 2 and done.stderr.count("\n") == 1 and "File too large" in done.stderr
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="sets a limit on memory")
 def test_a_gzip_bomb_is_refused_in_little_memory(tmp_path):
     (tmp_path / "bomb.csv.gz").write_bytes(gzip.compress(b"1,2,3,4\n" * 2**21) * 64 * 9)

@@ -59,6 +59,14 @@ def test_a_download_that_is_cut_short_resumes(mirror, tmp_path, ranges):
     assert mirror.requests[0][0] == f"/{file.repository}/{file.commit}/{file.path}"
 
 
+def test_a_cut_download_of_one_machine_leaves_a_folder_of_some_as_it_is(mirror, tmp_path):
+    smd.entities(tmp_path, ["machine-1-2"])
+    mirror.cut = 5
+    with pytest.raises(InputError, match="run again"):
+        smd.entities(tmp_path, ["machine-1-4"])
+    assert smd.entities(tmp_path, None) == ["machine-1-2"]
+
+
 def test_a_file_with_the_wrong_hash_is_not_kept(mirror, tmp_path):
     mirror.content = b"other\n"
     with pytest.raises(InputError, match="checksum"):

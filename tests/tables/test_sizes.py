@@ -37,7 +37,7 @@ def test_a_large_gzip_file_is_measured_and_then_read(tmp_path, monkeypatch):
 def test_what_would_not_fit_in_memory_is_refused(tmp_path, monkeypatch):
     (tmp_path / "rows.gz").write_bytes(gzip.compress(b"1,2\n" * 2**20))
     pl.DataFrame({"a": np.zeros(2**20)}).write_parquet(tmp_path / "rows.parquet")
-    monkeypatch.setattr(decoding, "memory_limit", lambda: 2**22)
+    monkeypatch.setattr(decoding, "memory_left", lambda: 2**22)
     for path in tmp_path.iterdir():
         with pytest.raises(InputError, match="more memory"):
             read_table(path)
