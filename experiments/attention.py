@@ -23,8 +23,9 @@ def main() -> None:
     finished(spec)
     fleet, _ = store.load(spec.out / "model")
     for name in fleet.entities:
-        test = source.load(datasets.data_root(base.data_dir), name, base.preset == "paper").test
-        result = detect_table(fleet, Table({name: Series.plain(test)}, Layout(fleet.channels), fleet=True))
+        recording = source.load(datasets.data_root(base.data_dir), name, base.preset == "paper")
+        test = Series.plain(recording.test, seconds=recording.test_seconds)
+        result = detect_table(fleet, Table({name: test}, Layout(fleet.channels), fleet=True))
         events = result.traces[name].events(fleet.targets)
         if not events:
             log.warning("%s has no event.", name)

@@ -1,7 +1,9 @@
 """`Detector`: fit, detect and stream on a user's own tables."""
 
+import contextlib
+import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any, Self
@@ -9,18 +11,23 @@ from typing import Any, Self
 import numpy as np
 
 from mtad_jax.engine import store
-from mtad_jax.engine.fleet import Fleet, fit_fleet
+from mtad_jax.engine.description import describe, set_aside
+from mtad_jax.engine.detection import of_unknown_entity, require_same_interval, scored, with_hindsight
+from mtad_jax.engine.fleet import LEAST_WINDOWS, Fleet, fit_fleet
 from mtad_jax.engine.monitor import Monitor
-from mtad_jax.errors import require, require_known
+from mtad_jax.engine.scanning import trusted_rows
+from mtad_jax.errors import listing, require, require_known
 from mtad_jax.models import registry
 from mtad_jax.models.contract import Model
-from mtad_jax.result import Result, Trace
+from mtad_jax.result import Result
 from mtad_jax.settings import Settings
 from mtad_jax.stream import Stream
+from mtad_jax.support.locks import claimed
+from mtad_jax.support.outputs import require_safe
 from mtad_jax.support.progress import log, progress
 from mtad_jax.support.spans import runs
 from mtad_jax.support.timing import phase
-from mtad_jax.tables import Layout, ReadOptions, Table, read_table
+from mtad_jax.tables import Layout, ReadOptions, Series, Table, read_table
 from mtad_jax.tables.columns import need
 from mtad_jax.tables.exclusion import usable_rows
 from mtad_jax.tables.sources import stem
@@ -30,25 +37,50 @@ _SHORTHANDS = {
     "window": "model.window",
     "threshold": "threshold.name",
     "sensitivity": "threshold.sensitivity",
+    "alert_on": "threshold.alert_on",
     "fill": "data.fill",
     "fill_value": "data.fill_value",
 }
 _ROWS_PER_WINDOW = 4  # fewer training rows than this many windows, and the window shrinks
+_NEW_ENTITY = 0.1  # of the usual entity's rows
+_DESCRIBED = 5
 
 
 def _names(given: str | Sequence[Any] | None) -> tuple[Any, ...]:
     return (given,) if isinstance(given, str) else () if given is None else tuple(given)
 
 
-def detect_table(fleet: Fleet, table: Table, model_of: Callable[[str], str] = str) -> Result:
-    monitors = {name: Monitor(fleet, model_of(name)) for name in table.entities}
-    total = sum(len(series.values) for series in table.entities.values())
-    with phase("score"), progress("scoring", total) as advance:
-        traces = {
-            name: Trace(model_of(name), series, monitors[name].update(series.values, advance, series.row_seconds))
-            for name, series in table.entities.items()
-        }
+def detect_table(
+    fleet: Fleet,
+    table: Table,
+    model_of: Callable[[str], str] = str,
+    hindsight: bool = False,
+    stream: Stream | None = None,
+) -> Result:
+    """With a `stream`, scoring goes on from its state, and the rows that it has seen are left out."""
+    unknown = [name for name in table.entities if model_of(name) not in fleet.entities]
+    if len(unknown) == len(table.entities):
+        Monitor(fleet, model_of(unknown[0]))  # raises, with the reason
+    if unknown:
+        log.warning("not in training, and so not scored: %s", listing(unknown))
+    known = {name: series for name, series in table.entities.items() if name not in unknown}
+    for name, series in known.items():
+        require_same_interval(fleet, table.layout, model_of(name), series)
+    traces = {}
+    with phase("score"), progress("scoring", sum(len(series.values) for series in known.values())) as advance:
+        for name, series in table.entities.items():
+            if name not in known:
+                traces[name] = of_unknown_entity(fleet, name, series)
+            elif stream:
+                traces[name] = stream.catch_up(model_of(name), series, advance)
+            else:
+                trace = scored(Monitor(fleet, model_of(name)), model_of(name), series, advance)
+                traces[name] = with_hindsight(fleet, trace) if hindsight else trace
     return Result(fleet, traces, table.fleet)
+
+
+def _longest_stretch(usable: np.ndarray) -> int:
+    return int(np.diff(runs(usable)).max(initial=0))
 
 
 class Detector:
@@ -56,7 +88,8 @@ class Detector:
 
     `model` is a name, your own `Model`, or a factory like those in `mtad_jax.models`. Data may be a path, an array,
     a pandas or polars frame, or `{entity: any of those}`. `exclude` takes (start, end) times to leave out of
-    training. `settings` overrides any field by dotted name, and `reading` any of `ReadOptions`.
+    training. `settings` overrides any field by dotted name, and `reading` any of `ReadOptions`. `alert_on` names the
+    conditions that count as anomalies too.
     """
 
     def __init__(
@@ -78,6 +111,7 @@ class Detector:
         entity_column: str | None = None,
         settings: Mapping[str, Any] | None = None,
         reading: Mapping[str, Any] | None = None,
+        alert_on: str | Sequence[str] | None = None,
     ) -> None:
         self.model = model
         self.preset = preset
@@ -95,12 +129,13 @@ class Detector:
         self.entity_column = entity_column
         self.settings = settings
         self.reading = reading
+        self.alert_on = alert_on
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
     def set_params(self, **params: Any) -> Self:
-        """`threshold`, `sensitivity` and `threshold.*` settings apply at once. The others wait for the next `fit`."""
+        """`threshold`, `sensitivity`, `alert_on` and `threshold.*` settings apply at once, and others at `fit`."""
         for name, value in params.items():
             require_known("parameter", name, self.get_params())
             setattr(self, name, value)
@@ -159,39 +194,107 @@ class Detector:
             return registry.build(self.model, settings.model), settings
         return self.model(**vars(settings.model)), settings
 
-    def fit(self, data: Any, y: Any = None) -> Self:
-        """`y` is ignored, as in scikit-learn's unsupervised estimators."""
+    def _fit_fleet(
+        self, channels: tuple[str, ...], entities: Mapping[str, Series], usable: Mapping[str, np.ndarray]
+    ) -> Fleet:
+        """An entity with far fewer rows than the others shrinks nobody's window, and is left out if it lacks one."""
+        stretches = {name: _longest_stretch(mask) for name, mask in usable.items()}
+        enough = _NEW_ENTITY * np.median(list(stretches.values()))
+        model, settings = self._build(channels, min(rows for rows in stretches.values() if rows >= enough))
+        short = [name for name, rows in stretches.items() if rows < settings.model.window + LEAST_WINDOWS]
+        if 0 < len(short) < len(entities):
+            log.warning("too few rows to learn from, and so left out: %s", listing(short))
+            entities = {name: series for name, series in entities.items() if name not in short}
+        train, seconds, texts = (
+            {name: getattr(series, part) for name, series in entities.items()}
+            for part in ("values", "row_seconds", "row_texts")
+        )
+        fleet = fit_fleet(model, settings, channels, train, usable, None, seconds, texts)
+        fleet.require_survivors()
+        return fleet
+
+    def _read_to_fit(self, data: Any) -> tuple[Table, dict[str, np.ndarray]]:
         if isinstance(self.model, str):
             registry.recipe(self.model)
         table = read_table(data, self._options())
-        usable = usable_rows(table, self.exclude or (), self._options().date_order)
-        stretch = min(int(np.diff(runs(mask)).max(initial=0)) for mask in usable.values())
-        model, settings = self._build(table.layout.channels, stretch)
-        train = {name: series.values for name, series in table.entities.items()}
-        seconds = {name: series.row_seconds for name, series in table.entities.items()}
-        fleet = fit_fleet(model, settings, table.layout.channels, train, usable, seconds=seconds)
-        fleet.require_survivors()
-        self.fleet_, self.layout_ = fleet, table.layout
+        return table, usable_rows(table, self.exclude or (), self._options().date_order)
+
+    def fit(self, data: Any, y: Any = None) -> Self:
+        """`y` is ignored, as in scikit-learn's unsupervised estimators."""
+        table, usable = self._read_to_fit(data)
+        self.fleet_, self.layout_ = self._fit_fleet(table.layout.channels, table.entities, usable), table.layout
+        aside = [
+            f"{name + ' ' if table.fleet else ''}{stretch}"
+            for name, fitted in self.fleet_.entities.items()
+            for stretch in set_aside(self.fleet_, fitted)
+        ]
+        if aside:
+            log.warning(
+                "set aside, because they look like faults: %s. --set data.trim=false keeps them.", listing(aside, 4)
+            )
         self._training: Table | None = table
         self._training_result: Result | None = None
         return self
+
+    def scan(self, data: Any) -> Result:
+        """Find the anomalies in one table, with no other to learn from. It reads later rows, and keeps no model."""
+        table, usable = self._read_to_fit(data)
+        fit = functools.partial(self._fit_fleet, table.layout.channels)
+        return detect_table(fit(table.entities, trusted_rows(table.entities, usable, fit)), table, hindsight=True)
+
+    def describe(self, entity: str | None = None) -> str:
+        """What was learnt, in words: for one entity, or for a fleet's first few."""
+        fleet = self._fitted()
+        if entity is not None:
+            require_known("entity", entity, fleet.entities)
+        return describe(fleet, self.layout_, [entity] if entity else list(fleet.entities)[:_DESCRIBED])
 
     def _fitted(self) -> Fleet:
         require(hasattr(self, "fleet_"), "this Detector isn't fitted yet. Call fit, or use Detector.load.")
         thresholding = {name: value for name, value in self._overrides().items() if name.startswith("threshold.")}
         return self.fleet_.with_settings(thresholding)
 
-    def detect(self, data: Any, entity: str | None = None) -> Result:
-        """Score every row. `entity` says whose rows they are, if the model is a fleet and the table doesn't."""
+    def _detect(self, data: Any, entity: str | None, hindsight: bool, stream: Stream | None) -> Result:
         fleet = self._fitted()
         table = read_table(data, self._options(), self.layout_)
+        if stream and any(series.seconds is None for series in table.entities.values()):
+            log.warning("the rows have no times, so all of them count as new.")
         if entity is None and not table.fleet and isinstance(data, str | Path) and stem(Path(data)) in fleet.entities:
             entity = stem(Path(data))
         if entity is None and table.fleet and self.layout_.fleet:
-            return detect_table(fleet, table)
+            return detect_table(fleet, table, str, hindsight, stream)
         require(entity is None or not table.fleet, "the table names its own entities, so drop --entity.")
+        require(
+            not stream or len(table.entities) == 1, "a state follows one series for each model. Pass one entity's rows."
+        )
         chosen = fleet.only_entity() if entity is None else entity
-        return detect_table(fleet, table, lambda name: chosen)
+        return detect_table(fleet, table, lambda name: chosen, hindsight, stream)
+
+    @contextlib.contextmanager
+    def detecting(
+        self, data: Any, entity: str | None = None, state: str | Path | None = None, hindsight: bool = False
+    ) -> Iterator[Result]:
+        """`detect`, with the state saved only once the block has dealt with the result, so that no row is lost."""
+        require(
+            not (hindsight and state), "hindsight would change rows that are already out. Drop --state or --hindsight."
+        )
+        require_safe({"--state": Path(state) if state else None})
+        with claimed(Path(state) if state else None) as earlier:
+            stream = self.stream(earlier) if state else None
+            yield self._detect(data, entity, hindsight, stream)
+            if stream and state:
+                stream.save(state)
+
+    def detect(
+        self, data: Any, entity: str | None = None, state: str | Path | None = None, hindsight: bool = False
+    ) -> Result:
+        """Score every row. `entity` says whose rows they are, if the model is a fleet and the table doesn't.
+
+        With a `state` file, scoring goes on from the last run, and rows that it has scored are left out.
+        `hindsight` lets later rows inform each score.
+        """
+        with self.detecting(data, entity, state, hindsight) as result:
+            return result
 
     def decision_function(self, data: Any) -> np.ndarray:
         """One score per row. Higher is more anomalous, as in PyOD."""

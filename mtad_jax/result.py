@@ -1,16 +1,18 @@
 """What detection returns."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from mtad_jax.conditions.watch import labels_by_row
+from mtad_jax.engine.episodes import column_names, episode_table
 from mtad_jax.engine.fleet import Fleet
-from mtad_jax.engine.monitor import Rows
+from mtad_jax.engine.reasons import reason
+from mtad_jax.engine.trace import Trace
 from mtad_jax.errors import require
 from mtad_jax.metrics import Labels, Scored, evaluate
 from mtad_jax.preparing.filling import fill_gaps
@@ -18,11 +20,11 @@ from mtad_jax.report.subject import Subject
 from mtad_jax.scoring import diagnosis
 from mtad_jax.scoring.windows import WindowScorer
 from mtad_jax.support.files import atomic_write, require_outside_models
-from mtad_jax.tables import Series
 
 TOP_CHANNELS = 3
 EVENT_CHANNELS = 5
 _WINDOWS_BEFORE = 16
+_NEED_A_MODEL = ("score", "threshold", "severity", "top_channels")
 
 
 def top_channels(contribution: np.ndarray) -> np.ndarray:
@@ -34,33 +36,6 @@ def safe_for_spreadsheets(frame: pl.DataFrame) -> pl.DataFrame:
     text = pl.col(pl.String)
     is_formula = text.str.contains(r"^\s*[=+\-@\t\r]") & ~text.str.contains(r"^[-+]?[0-9.,]+([eE][-+]?\d+)?$")
     return frame.with_columns(pl.when(is_formula).then("'" + text).otherwise(text).name.keep())
-
-
-@dataclass(frozen=True)
-class Trace:
-    """One entity's readings and results, both in time order. `model` is the fitted entity that scored them."""
-
-    model: str
-    series: Series
-    rows: Rows
-
-    @cached_property
-    def severity(self) -> np.ndarray:
-        return diagnosis.severity(self.rows.score, self.rows.threshold)
-
-    @cached_property
-    def input_row(self) -> np.ndarray:
-        """For each row in time order, the input row that it is, or the latest one if it only fills a gap."""
-        places, first = np.unique(self.series.place, return_index=True)
-        return first[np.searchsorted(places, np.arange(len(self.rows.score)), side="right") - 1]
-
-    def time_at(self, rows: Any) -> pl.Series:
-        return self.series.time.gather(self.input_row[rows])
-
-    def events(self, channels: tuple[str, ...], min_duration: int = 1, merge_gap: int = 0) -> list[diagnosis.Event]:
-        return diagnosis.find_events(
-            self.rows.is_anomaly, self.severity, self.rows.contribution, channels, min_duration, merge_gap
-        )
 
 
 class Result(Mapping[str, "Result"]):
@@ -118,6 +93,15 @@ class Result(Mapping[str, "Result"]):
     def expected(self) -> np.ndarray:
         return self._field("expected")
 
+    @cached_property
+    def usual(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (row, channel) low and high ends of the usual range, at each row's time. A counter's is of its rate."""
+        targets, fitted = list(self.fleet.model.config.target_indices), self.fleet.entities.get
+        low, high = zip(
+            *(one.usual(fitted(one.model), slice(None), targets) for one in self.traces.values()), strict=True
+        )
+        return self._gather(list(low)), self._gather(list(high))
+
     @property
     def severity(self) -> np.ndarray:
         return diagnosis.severity(self.score, self.threshold)
@@ -137,6 +121,10 @@ class Result(Mapping[str, "Result"]):
         names = pl.Series(self.channels)
         top = self._gather([top_channels(trace.rows.contribution) for trace in self.traces.values()])
         ranked = pl.DataFrame({str(rank): names.gather(indices) for rank, indices in enumerate(top.T)})
+        labels = [
+            np.array(labels_by_row(trace.holdings, column_names(self.fleet, trace), len(trace.rows.score)), object)
+            for trace in self.traces.values()
+        ]
         columns = {
             "time": self.time,
             "score": self.score,
@@ -144,8 +132,10 @@ class Result(Mapping[str, "Result"]):
             "is_anomaly": self.is_anomaly.astype(np.int8),
             "severity": self.severity,
             "top_channels": ranked.select(pl.concat_str(pl.all(), separator=";")).to_series(),
+            "conditions": pl.Series(self._gather(labels), dtype=pl.String),
         }
-        return pl.DataFrame(({"entity": self.entity} if self.is_fleet else {}) | columns)
+        frame = pl.DataFrame(({"entity": self.entity} if self.is_fleet else {}) | columns)
+        return frame.with_columns(pl.when(pl.col("score").is_not_nan()).then(pl.col(_NEED_A_MODEL)).name.keep())
 
     def to_pandas(self) -> Any:
         import pandas
@@ -167,10 +157,15 @@ class Result(Mapping[str, "Result"]):
                 "shares": pl.Series(
                     [list(event.blame.values())[:EVENT_CHANNELS] for event in events], dtype=pl.List(pl.Float64)
                 ),
+                "reason": pl.Series([reason(self.fleet, trace, event) for event in events], dtype=pl.String),
             }
             named = {"entity": pl.Series([entity] * len(events), dtype=pl.String)} if self.is_fleet else {}
             frames.append(pl.DataFrame(named | times | details))
         return pl.concat(frames, how="vertical_relaxed")
+
+    def conditions(self) -> pl.DataFrame:
+        """One row per episode of a condition: its `entity`, `kind`, `channels`, `start`, `end` and `reason`."""
+        return episode_table(self.fleet, self.traces, self.is_fleet)
 
     def attention(self, start: int, end: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each attention map before and during one entity's rows `start` to `end`. Empty if the model has none."""
@@ -178,7 +173,8 @@ class Result(Mapping[str, "Result"]):
         trace, fleet = next(iter(self.traces.values())), self.fleet
         fitted, (start, end) = fleet.entities[trace.model], sorted(trace.series.place[[start, end]].tolist())
         first = max(start - fleet.model.config.window - _WINDOWS_BEFORE, 0)
-        values = fill_gaps(trace.series.values[first : end + 1], fleet.settings.data, fitted.scaler.median)
+        plain = trace.readings[first : end + 1] - (trace.context.season[first : end + 1] if trace.context else 0)
+        values = fill_gaps(plain, fleet.settings.data, fitted.scaler.median)
         scorer, rows = WindowScorer(fleet.model, fitted.params), fitted.scaler.scale(values)
         before = scorer.attention(rows, np.arange(start - _WINDOWS_BEFORE, start) - first)
         during = scorer.attention(rows, np.arange(start, end + 1) - first)
@@ -196,9 +192,11 @@ class Result(Mapping[str, "Result"]):
             name,
             self.fleet.channels,
             self.channels,
-            trace.series.values,
-            *(rows.score, rows.threshold, rows.is_anomaly, rows.contribution, rows.expected),
+            trace.readings,
+            *(rows.score, rows.threshold, rows.is_anomaly, rows.contribution),
             events,
+            reason=lambda event: reason(self.fleet, trace, event),
+            usual=partial(trace.usual, self.fleet.entities[trace.model]),
             times=lambda chosen: [str(time) for time in trace.time_at(chosen)],
             attention=lambda event: own.attention(*trace.input_row[[event.start, event.end]]),
             labels=None if labels is None else labels[trace.input_row],
@@ -210,9 +208,12 @@ class Result(Mapping[str, "Result"]):
         from mtad_jax.report.document import write_document  # Jinja is slow to import
 
         require_outside_models(path)
-        events = {name: trace.events(self.channels, min_duration, merge_gap) for name, trace in self.traces.items()}
-        subjects = [self._subject(name, own) for name, own in events.items()]
-        write_document(Path(path), subjects, self.fleet.settings, self.fleet.diverged)
+        drawn = {name: one for name, one in self.traces.items() if np.isfinite(one.rows.score[:1]).any()}
+        subjects = [
+            self._subject(name, one.events(self.channels, min_duration, merge_gap)) for name, one in drawn.items()
+        ]
+        episodes = [one | {side: str(one[side]) for side in ("start", "end")} for one in self.conditions().to_dicts()]
+        write_document(Path(path), subjects, episodes, self.fleet.settings, self.fleet.diverged)
 
 
 def write_csv(frame: pl.DataFrame, file: Any) -> None:
@@ -222,4 +223,4 @@ def write_csv(frame: pl.DataFrame, file: Any) -> None:
     frame = frame.with_columns(pl.col(lists).cast(pl.List(pl.String)).list.join(";"))
     naive = [name for name, dtype in frame.schema.items() if isinstance(dtype, pl.Datetime) and not dtype.time_zone]
     frame = frame.with_columns(pl.col(naive).dt.to_string("%Y-%m-%d %H:%M:%S%.f"))
-    safe_for_spreadsheets(frame).write_csv(file)
+    safe_for_spreadsheets(frame.with_columns(pl.col(pl.String).replace("", None))).write_csv(file)

@@ -13,9 +13,23 @@ from mtad_jax.errors import InputError, require, require_known
 
 Parallel = Literal["auto", "vmap", "map"]
 Preset = Literal["fast", "paper"]
-ThresholdName = Literal["adaptive", "pot", "spot", "ndt", "ndt-channels", "quantile", "ndt-rolling", "pot-on-test"]
+ThresholdName = Literal[
+    "adaptive", "pot", "spot", "ndt", "ndt-channels", "quantile", "ndt-rolling", "pot-on-test", "steady"
+]
 THRESHOLDS = typing.get_args(ThresholdName)
+ConditionKind = Literal["stuck", "missing", "silent", "drift", "new-value", "unknown-entity"]
 VUS_BUFFER, DELAY = 100, 10  # rows: the metrics' defaults
+
+
+# What a setting that format 1 lacks, or that has another default now, was then. The baselines keep to these.
+AS_IN_FORMAT_1: Mapping[str, Any] = {
+    "data.counters": False,
+    "data.seasons": False,
+    "data.trim": False,
+    "scoring.lead_in": "history",
+    "scoring.stages": "forecasts",
+    "threshold.name": "adaptive",
+}
 
 
 def require_positive(config: object, *names: str) -> None:
@@ -39,6 +53,9 @@ class DataConfig:
     drop_absurd: bool = True  # treat training readings far outside their channel's range as missing
     spectral_residual: bool = False  # MTAD-GAT's cleaning
     noise_variance: float = 0.0  # MTAD-TF's noise study
+    counters: bool = True  # score a channel that only rises, and resets, by its rate
+    seasons: bool = True  # take out a daily or weekly pattern, in the channels where it holds on held-out days
+    trim: bool = True  # set aside training stretches that look like faults
 
     def __post_init__(self) -> None:
         require(self.noise_variance >= 0, "noise_variance can't be negative.")
@@ -72,7 +89,7 @@ class ScoringConfig:
 
     method: Literal["calibrated", "paper"] = "calibrated"
     reference: Literal["held-out", "training"] = "held-out"  # the rows that calibration and thresholds are fitted on
-    lead_in: Literal["history", "repeat"] = "history"  # what stands before the first new row
+    lead_in: Literal["history", "repeat", "bridge"] = "bridge"  # what stands before the first new row
     span: float | None = None  # of the smoothing; None takes 60 / sqrt(targets), at least 16
     noise_floor: float = 0.03  # the least error scale, as a share of a channel's training range
     error_lags: int = 16  # how many of a channel's earlier errors may explain its next; 0 turns that off
@@ -82,6 +99,9 @@ class ScoringConfig:
     watch_bias: bool = True
     follow_drift: bool = True
     discount_recurring: bool = True
+    stages: Literal["blended", "forecasts"] = "blended"  # which list of stages; format 1 has "forecasts"
+    watch_limits: bool = True
+    follow_levels: bool = True
 
     def __post_init__(self) -> None:
         require_positive(self, "noise_floor")
@@ -93,13 +113,14 @@ class ScoringConfig:
 class ThresholdConfig:
     """How scores become alerts. Each field names the rules that read it."""
 
-    name: ThresholdName = "adaptive"
-    sensitivity: float = 1.0  # adaptive: 2 halves the margin above the usual scores
-    patience: int = 1000  # adaptive: alerting rows before a change counts as the new normal
+    name: ThresholdName = "steady"
+    sensitivity: float = 1.0  # steady, adaptive: 2 halves the margin above the usual scores
+    patience: int = 1000  # steady, adaptive: alerting rows before a change counts as the new normal
     risk: float = 1e-3  # pot, spot, quantile: the false-alarm rate asked for
     initial_quantile: float = 0.98  # pot, spot
     z_min: float = 3.0  # ndt
     z_max: float = 13.0  # ndt
+    alert_on: tuple[ConditionKind, ...] = ()  # all: the conditions that count as anomalies too
 
     def __post_init__(self) -> None:
         require_positive(self, "sensitivity", "patience", "z_min")
@@ -149,7 +170,7 @@ def _convert(name: str, value: Any, kind: Any) -> Any:
             return None
         return _convert(name, value, typing.get_args(kind)[0])
     if typing.get_origin(kind) is tuple:
-        items = value.split(",") if isinstance(value, str) else value
+        items = filter(None, value.replace(" ", "").split(",")) if isinstance(value, str) else value
         return tuple(_convert(name, item, typing.get_args(kind)[0]) for item in items)
     if kind not in (bool, int, float):
         return value

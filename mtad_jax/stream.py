@@ -2,29 +2,35 @@
 
 import math
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mtad_jax.conditions.watch import Holding
+from mtad_jax.engine.detection import intervals_differ, scored
 from mtad_jax.engine.fleet import Fleet
-from mtad_jax.engine.monitor import Monitor
+from mtad_jax.engine.monitor import Monitor, Rows
+from mtad_jax.engine.trace import Trace
 from mtad_jax.errors import InputError, listing, require
 from mtad_jax.result import top_channels
 from mtad_jax.scoring.diagnosis import severity
 from mtad_jax.support import checkpoints
+from mtad_jax.support.clocks import duration, is_clock_change
 from mtad_jax.support.files import atomic_write, require_outside_models
 from mtad_jax.support.progress import log
 from mtad_jax.support.trees import Arrays, to_arrays, under
-from mtad_jax.tables import Layout, ReadOptions, timeline
+from mtad_jax.tables import Layout, ReadOptions, Series, timeline
 from mtad_jax.tables.dates import DAY, parse_time, time_kind
 from mtad_jax.tables.header import TIME_NAME
 from mtad_jax.tables.numbers import is_missing, parse_number
 from mtad_jax.tables.options import key
+from mtad_jax.tables.texts import text_code
 from mtad_jax.thresholds import LOOKS_AHEAD
 
 _STATE_VERSION = 1
+_ODD_STEPS = 5  # in a row, for each entity, before a warning
 
 
 class Stream:
@@ -42,7 +48,8 @@ class Stream:
         self._channels = [key(name) for name in layout.channels]
         self._monitors: dict[str, Monitor] = {}
         self._latest: dict[str, Arrays] = {}
-        self._warned_of_order = False
+        self._warned: set[str] = set()
+        self._odd_steps, self._first_second = 0, math.inf
         if entity is not None:
             self._monitor(entity)
 
@@ -73,8 +80,10 @@ class Stream:
         except (TypeError, ValueError) as error:
             raise InputError(f"{channel}: {error}") from None
 
-    def _read(self, row: Any) -> tuple[np.ndarray, Any, str | None]:
+    def _read(self, row: Any) -> tuple[np.ndarray, np.ndarray, Any, str | None]:
+        """The row's readings, the codes of its texts, its time and its entity."""
         time = entity = None
+        cells = {}
         if hasattr(row, "keys") and not self._layout.named and not set(self._channels) <= set(map(key, row.keys())):
             row = [cell for _, cell in row.items()]
         if hasattr(row, "keys"):
@@ -89,7 +98,13 @@ class Stream:
             len(row) == len(names),
             f"the row has {len(row)} values, and the model needs {len(names)}: {listing(names)}.",
         )
-        return np.array([self._number(cell, name) for cell, name in zip(row, names, strict=True)]), time, entity
+        texts = np.array([text_code(cells.get(key(name))) for name in self._layout.text_columns])
+        return np.array([self._number(cell, name) for cell, name in zip(row, names, strict=True)]), texts, time, entity
+
+    def _warn_once(self, about: str, message: str) -> None:
+        if about not in self._warned:
+            self._warned.add(about)
+            log.warning("%s", message)
 
     def _step_in_time(self, time: Any, previous: float) -> tuple[float, float]:
         if time is None or is_missing(str(time)):
@@ -97,30 +112,65 @@ class Stream:
         seconds = parse_time(time, self._options.date_order, self._layout.date_order)
         if seconds < previous - DAY / 2 and time_kind(str(time)) == "clock":
             seconds += DAY * round((previous - seconds) / DAY)
-        if seconds < previous and not self._warned_of_order:
-            self._warned_of_order = True
-            log.warning(
-                "%s is earlier than the row before it. A stream can't sort, so rows are scored as they come.", time
+        step, interval = seconds - previous, self._layout.interval
+        if step < 0 and not is_clock_change(np.array(previous), np.array(seconds), interval or 0):
+            self._warn_once(
+                "order",
+                f"{time} is earlier than the row before it. A stream can't sort, so rows are scored as they come.",
             )
-        return seconds, seconds - previous
+        if interval and step > 0:
+            self._odd_steps = self._odd_steps + 1 if intervals_differ(interval, step) else 0
+            if self._odd_steps == _ODD_STEPS * len(self._monitors):
+                apart = f"the interval between rows is {duration(step)}, and was {duration(interval)} in training"
+                self._warn_once("interval", f"{apart}, so scores mean little. Send the rows at that interval.")
+        return seconds, step
+
+    def _fill_gap(self, entity: str, seconds: float) -> None:
+        previous = float(self._latest[entity]["seconds"])
+        missing = int(timeline.rows_missing(np.array(seconds - previous), self._layout.interval))
+        for filled in np.linspace(previous, seconds, missing + 2)[1:-1]:
+            self._monitors[entity].update(np.full((1, len(self._channels)), np.nan), seconds=np.array([filled]))
+
+    def _keep_last(self, entity: str, values: np.ndarray, rows: Rows, holdings: list[Holding]) -> None:
+        """So that an exact copy of the last row gets the same answer."""
+        names, last = [*self._layout.channels, *self._layout.text_columns], slice(-1, None)
+        self._latest[entity].update(
+            values=values,
+            score=rows.score[last],
+            threshold=rows.threshold[last],
+            top=top_channels(rows.contribution[last]),
+            is_anomaly=rows.is_anomaly[last],
+            conditions=np.array([one.label(names) for one in holdings if one.stop == len(rows.score)], str),
+        )
+
+    def _of_unknown_entity(self, entity: str, time: Any) -> dict[str, Any]:
+        self._warn_once("unknown", f"{entity} wasn't in training. Such entities' rows get no score.")
+        alerts = int("unknown-entity" in self._fleet.settings.threshold.alert_on)
+        unscored: dict[str, Any] = {
+            "score": None,
+            "threshold": None,
+            "is_anomaly": alerts,
+            "severity": None,
+            "top_channels": [],
+        }
+        return {"entity": entity, "time": time, **unscored, "conditions": ["unknown-entity"]}
 
     def update(
         self, row: Mapping[str, Any] | Sequence[float] | np.ndarray, entity: str | None = None, time: Any = None
     ) -> dict[str, Any]:
         """Score a row: a mapping from column names, or the channels' values in order. Returns `detect`'s fields."""
-        values, own_time, own_entity = self._read(row)
+        values, texts, own_time, own_entity = self._read(row)
         time = own_time if time is None else time
         entity = entity or own_entity or self._entity or self._fleet.only_entity()
+        if self._layout.fleet and entity not in self._fleet.entities:
+            return self._of_unknown_entity(entity, time)
         monitor, latest = self._monitor(entity), self._latest[entity]
         seconds, step = self._step_in_time(time, float(latest["seconds"]))
         if not (step == 0 and np.array_equal(values, latest["values"], equal_nan=True)):
-            missing = int(timeline.rows_missing(np.array(step), self._layout.interval))
-            for filled in np.linspace(seconds - step, seconds, missing + 2)[1:-1]:
-                monitor.update(np.full((1, len(values)), np.nan), seconds=np.array([filled]))
-            rows = monitor.update(values[None], seconds=None if math.isnan(seconds) else np.array([seconds]))
-            latest.update(
-                values=values, score=rows.score, threshold=rows.threshold, top=top_channels(rows.contribution)
-            )
+            self._fill_gap(entity, seconds)
+            times = None if math.isnan(seconds) else np.array([seconds])
+            rows, context = monitor.observe(values[None], times, texts[None])
+            self._keep_last(entity, values, rows, context.conditions)
         count = int(latest["count"])
         latest.update(count=np.array(count + 1), seconds=np.array(seconds))
         score, threshold, targets = latest["score"], latest["threshold"], self._fleet.targets
@@ -128,10 +178,46 @@ class Stream:
             "time": count if time is None else time,
             "score": float(score[0]),
             "threshold": float(threshold[0]),
-            "is_anomaly": int(score[0] > threshold[0]),
+            "is_anomaly": int(latest.get("is_anomaly", score > threshold)[0]),
             "severity": float(severity(score, threshold)[0]),
             "top_channels": [targets[index] for index in latest["top"][0]],
+            "conditions": [str(label) for label in latest.get("conditions", ())],
         }
+
+    def catch_up(self, entity: str, series: Series, advance: Callable[[float], None]) -> Trace:
+        """Score those of a series' rows that come after the entity's last."""
+        monitor, latest, seconds = self._monitor(entity), self._latest[entity], series.row_seconds
+        if seconds is not None and "values" in latest:
+            # Local times repeat an hour in autumn, so the last row is sought by its readings too.
+            tied = np.flatnonzero(seconds == latest["seconds"])
+            seen = [row for row in tied if np.array_equal(series.values[row], latest["values"], equal_nan=True)]
+            later = np.flatnonzero(~(seconds <= latest["seconds"]))
+            first = seen[-1] + 1 if seen else later[0] if len(later) else len(seconds)
+            series = series.between(int(first), len(seconds))
+            seconds = series.row_seconds
+        if not len(series.values):
+            return Trace.unscored(entity, series, len(self._fleet.targets), [])
+        if seconds is not None:
+            self._fill_gap(entity, seconds[0])
+            latest["seconds"] = np.array(seconds[-1])
+        trace = scored(monitor, entity, series, advance)
+        self._keep_last(entity, series.values[-1], trace.rows, trace.holdings)
+        latest["count"] = np.array(latest["count"] + len(series.row))
+        return trace
+
+    def silent(self) -> list[str]:
+        """The entities whose last row is long before the fleet's. Those that never sent one count from its first."""
+        last = {
+            name: float(latest["seconds"]) for name, latest in self._latest.items() if np.isfinite(latest["seconds"])
+        }
+        if not last or self._entity:
+            return []
+        now = max(last.values())
+        self._first_second = min(self._first_second, *last.values())
+        limits = {
+            name: one.conditions["silent"]["limit"] for name, one in self._fleet.entities.items() if one.conditions
+        }
+        return [name for name, limit in limits.items() if now - last.get(name, self._first_second) > limit]
 
     __call__ = update
 
@@ -158,7 +244,8 @@ class Stream:
         except (OSError, ValueError, KeyError, EOFError, TypeError, NotImplementedError, zipfile.BadZipFile) as error:
             raise InputError(f"{path} isn't a stream's saved state. Choose another path to start afresh.") from error
         require(
-            identity == self._identity(), f"{path} is the state of another model or threshold. Choose another path."
+            identity == self._identity(),
+            f"{path} is the state of another model or threshold. Remove it, or choose another path.",
         )
         self._monitors, self._latest = {}, {}
         for index, name in enumerate(self._fleet.entities):

@@ -10,7 +10,7 @@ from mtad_jax.datasets import SOURCES
 from mtad_jax.errors import require
 from mtad_jax.models import registry
 from mtad_jax.runs.spec import RunSpec
-from mtad_jax.settings import THRESHOLDS, Parallel, Preset
+from mtad_jax.settings import THRESHOLDS, ConditionKind, Parallel, Preset
 
 MODELS = ", ".join(name for name in registry.NAMES if name not in registry.BASELINES)
 MODELS += f", or the baselines {', '.join(registry.BASELINES)}"
@@ -27,7 +27,9 @@ def integers(text: str) -> tuple[int, ...]:
 
 def add_settings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--threshold", choices=THRESHOLDS, metavar="NAME", help="%(choices)s")
-    parser.add_argument("--sensitivity", type=float, help="of the adaptive threshold: above 1 alerts more (default 1)")
+    parser.add_argument("--sensitivity", type=float, help="above 1 alerts more, and below 1 less (default 1)")
+    kinds = ", ".join(typing.get_args(ConditionKind))
+    parser.add_argument("--alert-on", metavar="KIND,KIND", help=f"conditions that count as anomalies too: {kinds}")
     parser.add_argument(
         "--set", action="append", default=[], metavar="FIELD=VALUE", help="any setting, as threshold.risk=0.01"
     )
@@ -43,7 +45,7 @@ def add_training(parser: argparse.ArgumentParser) -> None:
 
 def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
     flags = {"steps": "training.steps", "window": "model.window", "parallel": "training.parallel"}
-    flags |= {"threshold": "threshold.name", "sensitivity": "threshold.sensitivity"}
+    flags |= {"threshold": "threshold.name", "sensitivity": "threshold.sensitivity", "alert_on": "threshold.alert_on"}
     given = {field: value for flag, field in flags.items() if (value := getattr(arguments, flag, None)) is not None}
     if "training.steps" in given:
         given["training.epochs"] = None

@@ -19,7 +19,9 @@ from mtad_jax.support.files import write_text
 def _samples(out: Path) -> dict[Path, str]:
     """One server's rows as a user's own files, to try `fit` and `detect` on."""
     server = demo.load(out, "web-1")
-    table = pl.concat(pl.DataFrame(part.round(3), list(server.channels)) for part in (server.train, server.test))
+    table = pl.concat(
+        pl.DataFrame(part.round(3), list(server.channels), nan_to_null=True) for part in (server.train, server.test)
+    )
     minutes = pl.duration(minutes=5 * pl.int_range(len(table)))
     table = table.select(
         (datetime.datetime(2026, 1, 1) + minutes).dt.to_string("%Y-%m-%d %H:%M").alias("time"), pl.all()

@@ -7,6 +7,7 @@ import numpy as np
 
 from mtad_jax.cli.opening import reading
 from mtad_jax.cli.process import show
+from mtad_jax.errors import require
 from mtad_jax.metrics import Labels, Scored, evaluate_fleet
 from mtad_jax.metrics.summary import random_scores
 from mtad_jax.runs.markdown import aligned
@@ -25,6 +26,8 @@ def run(arguments: argparse.Namespace) -> None:
         name: everyone[own][np.argsort(seconds[own], kind="stable")]
         for name, own in alerts.rows_by_entity(SINGLE).items()
     }
+    rows = {name: own for name, own in rows.items() if not np.isnan(score[own]).all()}  # unknown entities have no score
+    require(rows, f"{arguments.alerts} has no scores. Pass the CSV that `mtad detect` wrote.")
     labels = {name: Labels(truth[own]) for name, own in rows.items()}
     scored = {name: Scored(score[own], is_anomaly[own]) for name, own in rows.items()}
     rng = np.random.default_rng(0)

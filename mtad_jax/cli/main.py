@@ -27,6 +27,31 @@ def _add_reading(parser: argparse.ArgumentParser, whole_file: bool = True) -> No
         group.add_argument("--align", choices=("outer", "inner"), help="which times to keep from a file per channel")
 
 
+def _add_fitting(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--model", default="auto", metavar="NAME", help=f"{MODELS} (default auto)")
+    for flag, summary in (
+        ("--ignore", "columns to leave out"),
+        ("--keep", "channels that look like ids, row numbers or labels"),
+        ("--targets", "the channels to score; the others only inform them"),
+    ):
+        parser.add_argument(flag, type=names, action="extend", metavar="COL,COL", help=summary)
+    parser.add_argument("--exclude", action="append", metavar="START..END", help="known-bad times not to learn from")
+    parser.add_argument("--fill", choices=("previous", "linear", "zero", "fixed"), help="for gaps (default previous)")
+    parser.add_argument("--fill-value", type=float, metavar="X", help="for --fill fixed")
+    parser.add_argument("--seed", type=int, default=0)
+    add_training(parser)
+    _add_reading(parser)
+
+
+def _add_outputs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, metavar="FILE", help="default: standard output")
+    parser.add_argument("--events", type=Path, metavar="FILE", help="also write one CSV row per event")
+    parser.add_argument("--conditions", type=Path, metavar="FILE", help="also write one CSV row per condition")
+    parser.add_argument("--report", type=Path, metavar="FILE.html", help="also write a page to explore the alerts in")
+    parser.add_argument("--min-duration", type=int, default=1, metavar="ROWS", help="drop shorter events")
+    parser.add_argument("--merge-gap", type=int, default=0, metavar="ROWS", help="join events this close")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("mtad", description="Find anomalies in multivariate time series, without labels.")
     parser.add_argument("--version", action="version", version=f"mtad_jax {__version__}")
@@ -37,37 +62,32 @@ def build_parser() -> argparse.ArgumentParser:
         one.add_argument("--quiet", action="store_true", help="print warnings and errors only")
         return one
 
+    table = "CSV, TSV, Parquet, xlsx or npy, or a folder of them"
     fit = add("fit", "learn what is normal from a table, or a folder of tables")
-    fit.add_argument("train", type=Path, metavar="TRAIN", help="CSV, TSV, Parquet, xlsx or npy, or a folder of them")
+    fit.add_argument("train", type=Path, metavar="TRAIN", help=table)
     fit.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the folder to save the model in")
-    fit.add_argument("--model", default="auto", metavar="NAME", help=f"{MODELS} (default auto)")
-    for flag, summary in (
-        ("--ignore", "columns to leave out"),
-        ("--keep", "channels that look like ids, counters or labels"),
-        ("--targets", "the channels to score; the others only inform them"),
-    ):
-        fit.add_argument(flag, type=names, action="extend", metavar="COL,COL", help=summary)
-    fit.add_argument("--exclude", action="append", metavar="START..END", help="known-bad times not to learn from")
-    fit.add_argument("--fill", choices=("previous", "linear", "zero", "fixed"), help="for gaps (default previous)")
-    fit.add_argument("--fill-value", type=float, metavar="X", help="for --fill fixed")
-    fit.add_argument("--seed", type=int, default=0)
-    add_training(fit)
-    _add_reading(fit)
+    _add_fitting(fit)
 
     detect = add("detect", "score every row of a table, and write CSV")
     stream = add("stream", "score CSV lines from standard input, header first, and write a JSON line for each")
     for one in (detect, stream):
         one.add_argument("model", type=Path, metavar="MODEL", help="the folder that fit wrote")
         one.add_argument("--entity", metavar="NAME", help="whose rows these are, for a fleet's model")
+        one.add_argument("--state", type=Path, metavar="FILE", help="go on from this file, and keep it up to date")
         add_settings(one)
         _add_reading(one, whole_file=one is detect)
     detect.add_argument("data", type=Path, metavar="DATA")
-    detect.add_argument("--out", type=Path, metavar="FILE", help="default: standard output")
-    detect.add_argument("--events", type=Path, metavar="FILE", help="also write one CSV row per event")
-    detect.add_argument("--report", type=Path, metavar="FILE.html", help="also write a page to explore the alerts in")
-    detect.add_argument("--min-duration", type=int, default=1, metavar="ROWS", help="drop shorter events")
-    detect.add_argument("--merge-gap", type=int, default=0, metavar="ROWS", help="join events this close")
-    stream.add_argument("--state", type=Path, metavar="FILE", help="go on from this file, and keep it up to date")
+    detect.add_argument("--hindsight", action="store_true", help="let later rows inform each score")
+    _add_outputs(detect)
+
+    scan = add("scan", "find the anomalies in one table, with no model and no training data")
+    scan.add_argument("data", type=Path, metavar="DATA", help=table)
+    _add_outputs(scan)
+    _add_fitting(scan)
+
+    show = add("show", "say what a model has learnt")
+    show.add_argument("model", type=Path, metavar="MODEL", help="the folder that fit wrote")
+    show.add_argument("--entity", metavar="NAME", help="default: a fleet's first five")
 
     evaluate = add("evaluate", "compare the output of detect with labels")
     evaluate.add_argument("alerts", type=Path, metavar="ALERTS")
@@ -81,7 +101,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     demo = add("demo", "train on a synthetic server fleet, and write a report")
     demo.add_argument("--out", type=Path, default=Path("runs/demo"), metavar="DIR", help="default runs/demo")
-    demo.add_argument("--model", default="gtad", metavar="NAME", help=f"{MODELS} (default gtad)")
+    demo.add_argument("--model", default="auto", metavar="NAME", help=f"{MODELS} (default auto)")
     demo.add_argument("--seed", type=int, default=0)
     add_training(demo)
     return parser
@@ -91,6 +111,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     with command():
         arguments = build_parser().parse_args(argv)
     with command(arguments.quiet):
-        if arguments.command in ("fit", "detect", "demo"):
+        if arguments.command in ("fit", "detect", "scan", "demo"):
             use_every_core()
         importlib.import_module(f"mtad_jax.cli.{arguments.command}_command").run(arguments)

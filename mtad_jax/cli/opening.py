@@ -1,4 +1,4 @@
-"""From flags to reading options, and to a saved detector."""
+"""From flags to reading options, and to a new or saved detector."""
 
 import argparse
 import dataclasses
@@ -15,6 +15,15 @@ if TYPE_CHECKING:
 def reading(arguments: argparse.Namespace) -> dict[str, Any]:
     given = {field.name: getattr(arguments, field.name, None) for field in dataclasses.fields(ReadOptions)}
     return {name: value for name, value in given.items() if value is not None}
+
+
+def new_detector(arguments: argparse.Namespace) -> "Detector":
+    from mtad_jax.detector import Detector
+
+    passed_on = {
+        name: getattr(arguments, name) for name in ("preset", "seed", "targets", "exclude", "fill", "fill_value")
+    }
+    return Detector(arguments.model, settings=overrides(arguments), reading=reading(arguments), **passed_on)
 
 
 def open_detector(arguments: argparse.Namespace) -> "Detector":

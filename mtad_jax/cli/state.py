@@ -7,25 +7,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
 
-from mtad_jax.errors import InputError, require
+from mtad_jax.errors import InputError
 from mtad_jax.stream import Stream
-from mtad_jax.support.locks import lock_beside, locked
 from mtad_jax.support.progress import log
 from mtad_jax.support.stopping import on_stop, uninterrupted
 
 _IDLE_SECONDS, _BUSY_SECONDS = 0.5, 10.0
 _REST_PER_SAVE = 20  # a large state is saved less eagerly, so that saving takes little of the time
-
-
-@contextlib.contextmanager
-def claimed(path: Path | None) -> Iterator[Path | None]:
-    """Keep every other process off the state file. Yields it if it holds an earlier state."""
-    if path is None:
-        yield None
-        return
-    require(path.is_file() or not path.exists(), f"--state {path} isn't an ordinary file. Choose another path.")
-    with locked(lock_beside(path), 0, f"another stream is using {path}. End it, or give this one its own --state."):
-        yield path if path.exists() else None
 
 
 class StateKeeper:

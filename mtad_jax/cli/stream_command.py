@@ -11,10 +11,11 @@ from typing import Any
 
 from mtad_jax.cli.opening import open_detector, reading
 from mtad_jax.cli.process import show
-from mtad_jax.cli.state import StateKeeper, claimed
+from mtad_jax.cli.state import StateKeeper
 from mtad_jax.detector import Detector
-from mtad_jax.errors import InputError, require
+from mtad_jax.errors import InputError, listing, require
 from mtad_jax.stream import Stream
+from mtad_jax.support.locks import claimed
 from mtad_jax.support.outputs import require_safe
 from mtad_jax.support.progress import log
 from mtad_jax.support.stopping import uninterrupted
@@ -62,7 +63,12 @@ def _answer_all(stream: Stream, keeper: StateKeeper, detector: Detector, argumen
     if detector.layout_.named and not stream.roles(header)[1] and not arguments.entity:
         detector.fleet_.only_entity()
 
+    silent: set[str] = set()
     for number, line in lines:
+        if number % len(detector.fleet_.entities) == 0:  # once a round, which keeps the cost per row flat
+            silent, before = set(stream.silent()), silent
+            if silent - before:
+                log.warning("silent, while the rest of the fleet goes on: %s", listing(sorted(silent - before)))
         with uninterrupted():  # so that a row is both answered and saved, or neither
             try:
                 with keeper.changing():

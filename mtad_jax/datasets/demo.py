@@ -16,4 +16,4 @@ def entities(root: Path, wanted: Sequence[str] | None) -> list[str]:
 
 def load(root: Path, name: str, paper: bool = False) -> Recording:
     index = _SERVERS.index(name)
-    return synthetic.server(seed=index, train_days=10 - index)
+    return synthetic.everyday_server(seed=index, train_days=10 - index)

@@ -26,10 +26,13 @@ def load(root: Path, name: str, paper: bool = False) -> Recording:
     with reading(root / "NAB" / f"{name}.csv") as path:
         table = pl.read_csv(path.read_bytes(), schema_overrides={"value": pl.Float64})
         values, times = table.select("value").to_numpy(), table["timestamp"]
+        seconds = times.str.to_datetime("%F %T").dt.epoch("s").cast(pl.Float64).to_numpy()
     with reading(root / "NAB" / "labels.json") as path:
         stamps = [stamp[:19] for stamp in json.loads(path.read_text())[f"realKnownCause/{name}.csv"]]
     truth = around(np.flatnonzero(times.is_in(stamps)), 4, 3, len(values))
     if paper:
         return Recording(values, values, ("value",), Labels(truth))
     split = int(_TRAINING_SHARE * len(values))
-    return Recording(values[:split], values[split:], ("value",), Labels(truth[split:]))
+    return Recording(
+        values[:split], values[split:], ("value",), Labels(truth[split:]), None, *np.split(seconds, [split])
+    )

@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 from mtad_jax.datasets.recording import Recording
 from mtad_jax.metrics import Labels
 from mtad_jax.metrics.root_cause import Cause
+from mtad_jax.support.spans import runs
 
 SERVER_CHANNELS = ("requests", "cpu", "memory", "latency", "errors", "disk_io", "net_in", "net_out")
 ProcessFault = Literal["level shift", "variance change", "broken correlation"]
@@ -102,3 +103,23 @@ def process(seed: int, fault: ProcessFault) -> Recording:
     truth = (time >= start) & (time < start + 400)
     names = tuple(f"sensor_{channel}" for channel in range(channels))
     return Recording(values[:split], values[split:], names, Labels(truth[split:], [cause]))
+
+
+def everyday_server(seed: int, train_days: int = 10) -> Recording:
+    """`server`, with times and three more faults: a stuck sensor, an empty column, and a backup that doesn't run."""
+    whole = server(seed, train_days)
+    test, truth = whole.test.copy(), whole.labels.is_anomaly.copy()
+    calm = runs(~truth)
+    (stuck, _), (empty, _) = calm[np.argsort(np.diff(calm).ravel())[-2:]] + 60
+    frozen, gone = (SERVER_CHANNELS.index(name) for name in (("memory", "net_in"), ("cpu", "latency"))[seed % 2])
+    if seed % 4 < 2:
+        test[stuck : stuck + 70, frozen] = test[stuck, frozen]
+    if seed % 4 in (0, 3):
+        test[empty : empty + 50, gone] = np.nan
+    night = next(day * _DAY + 30 for day in range(2, 7) if not truth[day * _DAY : day * _DAY + 70].any())
+    disk = SERVER_CHANNELS.index("disk_io")
+    test[night : night + 6, disk] -= 25
+    truth[night : night + 6] = True
+    labels = Labels(truth, [*whole.labels.causes, Cause(night, night + 6, (disk,))])
+    seconds = np.datetime64("2026-01-11", "s").astype(float) + 300 * np.arange(-len(whole.train), len(test))
+    return Recording(whole.train, test, whole.channels, labels, None, *np.split(seconds, [len(whole.train)]))

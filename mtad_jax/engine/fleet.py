@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mtad_jax.conditions.interface import Sight
+from mtad_jax.conditions.watch import Learnt, learn_conditions
 from mtad_jax.errors import listing, require
 from mtad_jax.models.contract import Errors, Model, Params
 from mtad_jax.preparing.cleaning import clean
 from mtad_jax.preparing.filling import fill_gaps
-from mtad_jax.preparing.scaling import Scaler, absurd_readings
+from mtad_jax.preparing.preparer import Habits, learn_habits
+from mtad_jax.preparing.scaling import Scaler
 from mtad_jax.scoring.calibration import RESOLUTION, Calibrator
 from mtad_jax.scoring.lead_in import keep_history
 from mtad_jax.scoring.windows import WindowScorer
@@ -38,6 +41,8 @@ class Fitted(NamedTuple):
     history: np.ndarray
     calibration: Arrays
     references: dict[str, Reference]
+    habits: Habits = Habits()
+    conditions: Learnt = {}  # noqa: RUF012
 
 
 @dataclass
@@ -72,24 +77,44 @@ class Fleet:
         require(self.entities, message)
 
 
-def _prepare(name: str, values: np.ndarray, usable: np.ndarray | None, settings: Settings) -> tuple[Job, Scaler]:
+class _Prepared(NamedTuple):
+    job: Job
+    scaler: Scaler
+    habits: Habits
+    conditions: Learnt
+    seconds: np.ndarray | None
+
+
+def _window_ends(usable: np.ndarray, window: int) -> np.ndarray:
+    unusable_before = np.r_[0, np.cumsum(~usable)]
+    return window + np.flatnonzero(unusable_before[window + 1 :] == unusable_before[: -window - 1])
+
+
+def _prepare(
+    name: str,
+    values: np.ndarray,
+    usable: np.ndarray | None,
+    seconds: np.ndarray | None,
+    texts: np.ndarray | None,
+    settings: Settings,
+) -> _Prepared:
     config, window = settings.data, settings.model.window
     usable = np.ones(len(values), bool) if usable is None else usable
-    unusable_before = np.r_[0, np.cumsum(~usable)]
-    ends = window + np.flatnonzero(unusable_before[window + 1 :] == unusable_before[: -window - 1])
     require(
-        len(ends) >= LEAST_WINDOWS,
+        len(_window_ends(usable, window)) >= LEAST_WINDOWS,
         f"{name} has {usable.sum()} training rows, and a window of {window} needs {window + LEAST_WINDOWS} in a row. "
         "Give it more rows, or set a smaller model.window.",
     )
-    values = np.where(usable[:, None] & np.isfinite(values), values.astype(float, copy=False), np.nan)
-    if config.drop_absurd:
-        values[absurd_readings(values)] = np.nan
-    # Zero and fixed fills can lie outside the readings' range, and then belong to it.
-    scaler = Scaler.fit(
-        values if config.fill in ("previous", "linear") else fill_gaps(values, config, values[0])[usable]
-    )
-    return Job(name, scaler.scale(fill_gaps(values, config, scaler.median)), ends), scaler
+    habits, scaler, plain, kept = learn_habits(values, seconds, usable, config, window)
+    if len(_window_ends(kept, window)) < LEAST_WINDOWS:
+        habits, scaler, plain, kept = learn_habits(
+            values, seconds, usable, dataclasses.replace(config, trim=False), window
+        )
+    job = Job(name, scaler.scale(fill_gaps(plain, config, scaler.median)), _window_ends(kept, window))
+    columns = (values, np.empty((len(values), 0)) if texts is None else texts)
+    readings, codes = (np.where(usable[:, None], part, np.nan) for part in columns)
+    conditions = learn_conditions(Sight(readings, job.series[kept] - 0.5, codes, seconds))
+    return _Prepared(job, scaler, habits, conditions, seconds)
 
 
 def _as_learnt(job: Job, settings: Settings) -> Job:
@@ -118,15 +143,9 @@ def _finite(tree: object) -> bool:
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
 
 
-def _add_entity(
-    fleet: Fleet,
-    job: Job,
-    scaler: Scaler,
-    final: Trained,
-    folds: Sequence[tuple[Params, np.ndarray]],
-    seconds: np.ndarray | None,
-) -> None:
+def _add_entity(fleet: Fleet, prepared: _Prepared, final: Trained, folds: Sequence[tuple[Params, np.ndarray]]) -> None:
     """`folds` pairs held-out rows with parameters that didn't learn from them."""
+    job, scaler, habits, conditions, seconds = prepared
     settings, model = fleet.settings, fleet.model
     first_held_out = folds[0][1][0]
     if settings.scoring.reference == "training":
@@ -145,10 +164,13 @@ def _add_entity(
     references = {"paper": Reference.of(contribution, settings.threshold, _PAPER_RESOLUTION)}
     if settings.scoring.method == "calibrated":
         times = None if seconds is None else seconds[held_out]
-        calibration, calibrated = Calibrator.fit(settings.scoring, model.views, residual, times)
+        levels = job.series[job.ends[-_MOST_REFERENCE_ROWS:]][:, list(model.config.target_indices)]
+        calibration, calibrated = Calibrator.fit(settings.scoring, model.views, residual, times, levels)
         references["calibrated"] = Reference.of(calibrated, settings.threshold, RESOLUTION)
+        if settings.scoring.stages == "blended":
+            references["calibrated"] = references["calibrated"]._replace(unit=np.array(1.0))
     history = keep_history(job.series, job.ends, model.config.window)
-    fleet.entities[job.name] = Fitted(final.params, scaler, history, calibration, references)
+    fleet.entities[job.name] = Fitted(final.params, scaler, history, calibration, references, habits, conditions)
     validation = contribution[held_out >= first_held_out].sum(1).mean()
     fleet.training[job.name] = {"steps": final.steps, "loss": final.loss, "validation_score": float(validation)}
 
@@ -161,11 +183,19 @@ def fit_fleet(
     usable: Mapping[str, np.ndarray | None] | None = None,
     checkpoints: Path | None = None,
     seconds: Mapping[str, np.ndarray | None] | None = None,
+    texts: Mapping[str, np.ndarray | None] | None = None,
 ) -> Fleet:
-    """Fit one model per entity of `train`, on the rows that `usable` marks. `seconds` are the rows' times."""
+    """Fit one model per entity of `train`, on the rows that `usable` marks.
+
+    `seconds` are the rows' times, and `texts` the codes of their text columns.
+    """
     with phase("prepare"):
-        prepared = [_prepare(name, values, (usable or {}).get(name), settings) for name, values in train.items()]
-        learnt = [_as_learnt(job, settings) for job, _ in prepared]
+        usable, seconds, texts = usable or {}, seconds or {}, texts or {}
+        prepared = [
+            _prepare(name, values, usable.get(name), seconds.get(name), texts.get(name), settings)
+            for name, values in train.items()
+        ]
+        learnt = [_as_learnt(one.job, settings) for one in prepared]
 
     # A closed form is cheap enough to hold out every block in turn, and then to learn from all the rows.
     fold_count = settings.training.folds if model.solve is not None else 1
@@ -178,8 +208,9 @@ def fit_fleet(
 
     fleet = Fleet(settings, model, tuple(channels))
     with phase("score"), progress("calibrating", len(prepared)) as advance:
-        for job, scaler in prepared:
+        for one in prepared:
+            job = one.job
             folds = [(fold[job.name].params, ends) for fold, ends in zip(by_fold, held_out[job.name], strict=True)]
-            _add_entity(fleet, job, scaler, final[job.name], folds, (seconds or {}).get(job.name))
+            _add_entity(fleet, one, final[job.name], folds)
             advance(1)
     return fleet

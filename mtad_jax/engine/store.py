@@ -12,12 +12,15 @@ import jax
 import numpy as np
 
 from mtad_jax import __version__
+from mtad_jax.conditions.watch import CONDITIONS
 from mtad_jax.engine.fleet import Fitted, Fleet
 from mtad_jax.errors import InputError, require
 from mtad_jax.models import registry
 from mtad_jax.models.contract import Model
+from mtad_jax.preparing.preparer import Habits
 from mtad_jax.preparing.scaling import Scaler
-from mtad_jax.settings import Settings
+from mtad_jax.preparing.seasons import Season
+from mtad_jax.settings import AS_IN_FORMAT_1, Settings
 from mtad_jax.support import checkpoints
 from mtad_jax.support.files import require_outside_models
 from mtad_jax.support.outputs import require_can_write
@@ -25,7 +28,7 @@ from mtad_jax.support.trees import Arrays, from_arrays, to_arrays, under
 from mtad_jax.thresholds import Reference
 
 FORMAT = "mtad_jax model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CUSTOM = "custom"  # the name of a model that isn't in the registry
 
 _SHAPES = "@shapes"
@@ -41,7 +44,8 @@ def _pack(entities: Sequence[Arrays]) -> Arrays:
     for name in sorted(set().union(*entities)):
         present = [entity[name] for entity in entities if name in entity]
         shapes = [(1, *entity[name].shape) if name in entity else (0,) * (1 + present[0].ndim) for entity in entities]
-        packed[name] = np.concatenate([array.ravel() for array in present])
+        values = np.concatenate([array.ravel() for array in present])
+        packed[name] = values if len(values) else np.zeros(1, values.dtype)  # Orbax refuses an empty array
         packed[name + _SHAPES] = np.array(shapes, np.int32)
     return packed
 
@@ -50,7 +54,7 @@ def _unpack(packed: Arrays, count: int) -> list[Arrays]:
     entities: list[Arrays] = [{} for _ in range(count)]
     for name in (name for name in packed if not name.endswith(_SHAPES)):
         shapes = packed[name + _SHAPES]
-        parts = np.split(packed[name], np.cumsum(shapes.prod(1))[:-1])
+        parts = np.split(packed[name], np.cumsum(shapes.prod(1)))[:-1]
         for entity, shape, values in zip(entities, shapes, parts, strict=True):
             if shape[0]:
                 entity[name] = values.reshape(shape[1:])
@@ -104,10 +108,12 @@ def _require_readable(folder: Path, manifest: Mapping[str, Any]) -> None:
         f"{folder} has format version {version}, newer than the {FORMAT_VERSION} that mtad_jax {__version__} reads. "
         "Upgrade mtad_jax.",
     )
+    if version > 1 and checkpoints.OWN_CHECKSUM not in manifest:
+        raise checkpoints.damaged(folder, f"{checkpoints.MANIFEST} has lost its checksum")
 
 
 def _rebuild(manifest: Mapping[str, Any], custom: Model | Callable[..., Model] | None) -> tuple[Settings, Model]:
-    name, fields = manifest["model"], manifest["settings"]
+    name, fields = manifest["model"], {**AS_IN_FORMAT_1, **manifest["settings"]}
     if name != CUSTOM:
         config = registry.recipe(name).config(len(manifest["channels"]))
         settings = Settings(name, config, manifest["preset"], manifest["seed"]).override(fields)
@@ -121,6 +127,12 @@ def _rebuild(manifest: Mapping[str, Any], custom: Model | Callable[..., Model] |
     return settings, model
 
 
+def _habits(arrays: Arrays) -> Habits:
+    season = under("season", arrays)
+    own = {name: array for name, array in arrays.items() if not name.startswith("season:")}
+    return Habits(**own, season=Season(**season) if season else None)
+
+
 def load(folder: Path, custom: Model | Callable[..., Model] | None = None) -> tuple[Fleet, dict[str, Any]]:
     """The fleet, and the `reading` that was saved with it."""
     require((folder / checkpoints.MANIFEST).is_file(), f"{folder} isn't a saved model. {_WHAT_TO_PASS}")
@@ -132,11 +144,13 @@ def load(folder: Path, custom: Model | Callable[..., Model] | None = None) -> tu
         methods = {"paper", settings.scoring.method}
         for name, arrays in zip(manifest["entities"], _unpack(packed, len(manifest["entities"])), strict=True):
             fleet.entities[name] = Fitted(
-                from_arrays(arrays, Fitted(like, None, None, {}, {})).params,  # type: ignore[arg-type]
+                from_arrays(arrays, {"params": like})["params"],
                 Scaler(**under("scaler", arrays)),
                 arrays["history"],
                 under("calibration", arrays),
                 {method: Reference(**under(f"references:{method}", arrays)) for method in methods},
+                _habits(under("habits", arrays)),
+                {one.kind: learnt for one in CONDITIONS if (learnt := under(f"conditions:{one.kind}", arrays))},
             )
         for fitted in list(fleet.entities.values())[:1]:  # a manifest without a checksum may have been edited
             chex.assert_trees_all_equal_shapes(fitted.params, like)

@@ -60,12 +60,16 @@ class View(NamedTuple):
 
     An added view counts for `weight * log(1 + excess)`, where the excess is over the `onset` quantile of its own
     held-out values. A view that isn't `signed` holds distances.
+
+    A view with a `floor` isn't an error in time, but says how far the rows are from training's. It is judged channel
+    by channel, and differences below the floor mean nothing. Its `onset` is in spreads above its usual level.
     """
 
     name: str
     weight: float = 3.0
     onset: float = 1.0
     signed: bool = True
+    floor: float | None = None
 
 
 class Model(NamedTuple):

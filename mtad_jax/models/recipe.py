@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mtad_jax.models.contract import Model
+from mtad_jax.settings import AS_IN_FORMAT_1
 
 Overrides = Mapping[str, Any]
 
 # What every `paper` preset starts from: whole epochs, plain Adam, and the paper's own score on training rows.
 PAPER_PROTOCOL: Overrides = {
+    **AS_IN_FORMAT_1,
     "data.drop_absurd": False,
     "training.steps": None,
     "training.batch_size": 256,

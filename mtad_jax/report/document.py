@@ -1,7 +1,8 @@
 """Writes the report: one HTML file that needs no network."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import jinja2
 
@@ -12,9 +13,16 @@ from mtad_jax.settings import Settings
 from mtad_jax.support.files import write_text
 
 _METRICS = {"auc_pr": "AUC-PR", "f1": "F1", "precision": "Precision", "recall": "Recall", "fpr": "False-positive rate"}
+_MOST_EPISODES = 500
 
 
-def write_document(path: Path, subjects: Sequence[Subject], settings: Settings, diverged: Sequence[str]) -> None:
+def write_document(
+    path: Path,
+    subjects: Sequence[Subject],
+    episodes: Sequence[Mapping[str, Any]],
+    settings: Settings,
+    diverged: Sequence[str],
+) -> None:
     entities = [
         subject_payload(one, len(subjects))
         | {"name": one.name, "metrics": one.metrics and [one.metrics[name] for name in _METRICS]}
@@ -25,7 +33,9 @@ def write_document(path: Path, subjects: Sequence[Subject], settings: Settings, 
     page = templates.get_template("report.html").render(
         data={"entities": entities, "metrics": list(_METRICS.values()) if labelled else []},
         settings=settings,
-        channels=len(subjects[0].targets),
+        channels=settings.model.outputs,
+        episodes=episodes[:_MOST_EPISODES],
+        episode_count=len(episodes),
         diverged=diverged,
         version=__version__,
     )

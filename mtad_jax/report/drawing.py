@@ -69,13 +69,21 @@ def _event(subject: Subject, event: Event) -> dict[str, Any]:
     first, stop = max(event.start - margin, 0), min(event.end + 1 + margin, len(subject.score))
     channels = []
     for name, share in list(event.blame.items())[:_EVENT_CHANNELS]:
-        actual = subject.values[first:stop, subject.channels.index(name)]
-        expected = subject.expected[first:stop, subject.targets.index(name)]
-        rows = peak_rows(np.nan_to_num(np.abs(actual - expected)), _EVENT_POINTS)
-        curves = {"rows": _floats(first + rows), "actual": _floats(actual[rows]), "expected": _floats(expected[rows])}
-        channels.append({"name": name, "share": share, **curves})
+        channel = subject.channels.index(name)
+        actual, (low, high) = subject.values[first:stop, channel], subject.usual(slice(first, stop), channel)
+        rows = peak_rows(np.nan_to_num(np.abs(actual - (low + high) / 2)), _EVENT_POINTS)
+        curves = {"actual": actual, "low": low, "high": high}
+        drawn = {"rows": _floats(first + rows)} | {curve: _floats(values[rows]) for curve, values in curves.items()}
+        channels.append({"name": name, "share": share, **drawn})
     when = subject.times([event.start, event.end, event.peak])
-    return {"start": event.start, "end": event.end, "when": when, "severity": event.severity, "channels": channels}
+    return {
+        "start": event.start,
+        "end": event.end,
+        "when": when,
+        "severity": event.severity,
+        "channels": channels,
+        "reason": subject.reason(event),
+    }
 
 
 def subject_payload(subject: Subject, entity_count: int) -> dict[str, Any]:

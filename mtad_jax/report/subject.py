@@ -13,14 +13,15 @@ class Subject(NamedTuple):
 
     name: str
     channels: Sequence[str]  # the columns of `values`
-    targets: Sequence[str]  # the columns of `contribution` and `expected`
+    targets: Sequence[str]  # the columns of `contribution`
     values: np.ndarray
     score: np.ndarray
     threshold: np.ndarray
     is_anomaly: np.ndarray
     contribution: np.ndarray
-    expected: np.ndarray
     events: Sequence[Event]
+    reason: Callable[[Event], str]
+    usual: Callable[[Any, int], tuple[np.ndarray, np.ndarray]]  # the low and high ends, for some rows of a channel
     times: Callable[[Any], list[str]]  # of the given rows, as the user wrote them
     attention: Callable[[Event], Mapping[str, tuple[np.ndarray, np.ndarray]]]  # each map before and during it
     labels: np.ndarray | None = None

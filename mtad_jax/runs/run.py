@@ -65,11 +65,16 @@ def _fit_and_score(spec: RunSpec, names: list[str], checkpoints: Path) -> Share:
         log.warning("the %s threshold reads later test rows, so these alerts aren't causal.", settings.threshold.name)
     if not spec.resume:
         clear_checkpoints(checkpoints)
-    train, usable = ({name: getattr(one, part) for name, one in recordings.items()} for part in ("train", "usable"))
-    fleet = fit_fleet(registry.build(spec.model, settings.model), settings, channels, train, usable, checkpoints)
+    train, usable, seconds = (
+        {name: getattr(one, part) for name, one in recordings.items()} for part in ("train", "usable", "train_seconds")
+    )
+    model = registry.build(spec.model, settings.model)
+    fleet = fit_fleet(model, settings, channels, train, usable, checkpoints, seconds)
 
-    tests = {name: Series.plain(recordings[name].test) for name in fleet.entities}
-    traces = detect_table(fleet, Table(tests, Layout(channels), fleet=True)).traces
+    tests = {
+        name: Series.plain(recordings[name].test, seconds=recordings[name].test_seconds) for name in fleet.entities
+    }
+    traces = detect_table(fleet, Table(tests, Layout(channels), fleet=True)).traces if tests else {}
     labels = {name: recordings[name].labels for name in traces}
     for name, trace in traces.items():
         traces[name] = dataclasses.replace(

@@ -6,13 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
+from mtad_jax.conditions.watch import Holding
 from mtad_jax.engine import store
 from mtad_jax.engine.fleet import Fleet
-from mtad_jax.engine.monitor import Rows
+from mtad_jax.engine.monitor import Context, Rows
 from mtad_jax.metrics import Labels
 from mtad_jax.metrics.root_cause import Cause
 from mtad_jax.result import Trace
 from mtad_jax.support.files import atomic_write, write_json
+from mtad_jax.support.trees import to_arrays, under
 from mtad_jax.tables import Series
 
 
@@ -27,10 +29,14 @@ class Share:
             store.save(self.fleet, folder / "model")
         for index, (name, trace) in enumerate(self.traces.items()):
             arrays = trace.rows._asdict() | {"values": trace.series.values, "labels": self.labels[name].is_anomaly}
+            assert trace.context
+            extras = {"parts": trace.context.parts, "seconds": trace.series.seconds}
+            arrays |= to_arrays(extras | {"readings": trace.context.readings, "season": trace.context.season})
             with atomic_write(folder / f"{index}.npz") as file:
                 np.savez(file, allow_pickle=False, **arrays)
         causes = {name: self.labels[name].causes for name in self.traces}
-        write_json(folder / "share.json", {"causes": causes, "diverged": self.fleet.diverged})
+        conditions = {name: trace.holdings for name, trace in self.traces.items()}
+        write_json(folder / "share.json", {"causes": causes, "conditions": conditions, "diverged": self.fleet.diverged})
 
     def absorb(self, folder: Path) -> None:
         listed = json.loads((folder / "share.json").read_text())
@@ -41,8 +47,10 @@ class Share:
             self.fleet.training |= other.training
         for index, (name, causes) in enumerate(listed["causes"].items()):
             with np.load(folder / f"{index}.npz") as arrays:
-                series = Series.plain(arrays["values"], labels=arrays["labels"])
-                self.traces[name] = Trace(name, series, Rows(*(arrays[field] for field in Rows._fields)))
+                series = Series.plain(arrays["values"], labels=arrays["labels"], seconds=arrays.get("seconds"))
+                holdings = [Holding(*one) for one in listed["conditions"][name]]
+                context = Context(arrays["readings"], arrays["season"], under("parts", arrays), holdings)
+                self.traces[name] = Trace(name, series, Rows(*(arrays[field] for field in Rows._fields)), context)
                 self.labels[name] = Labels(arrays["labels"], [Cause(*cause) for cause in causes])
 
     def sort(self, order: list[str]) -> None:

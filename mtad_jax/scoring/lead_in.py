@@ -3,6 +3,7 @@
 import numpy as np
 
 _HISTORY_ROWS = 1000
+_BENT_ROWS = 24
 
 
 def keep_history(series: np.ndarray, ends: np.ndarray, window: int) -> np.ndarray:
@@ -11,10 +12,21 @@ def keep_history(series: np.ndarray, ends: np.ndarray, window: int) -> np.ndarra
     return series[rows[-(_HISTORY_ROWS + window) :]]
 
 
+def could_follow(history: np.ndarray, first: np.ndarray) -> bool:
+    steps = np.linalg.norm(np.diff(history, axis=0), axis=1)
+    return bool(np.linalg.norm(history[-1] - first) <= np.quantile(steps, 0.99))
+
+
 def lead_in(history: np.ndarray, first: np.ndarray, window: int) -> np.ndarray:
     """The end of training if `first` could follow it; otherwise the window before the training row most like it."""
-    distance = np.linalg.norm(history - first, axis=1)
-    if distance[-1] <= np.quantile(np.linalg.norm(np.diff(history, axis=0), axis=1), 0.99):
+    if could_follow(history, first):
         return history[-window:]
-    nearest = window + int(distance[window:].argmin())
+    nearest = window + int(np.linalg.norm(history[window:] - first, axis=1).argmin())
     return history[nearest - window : nearest]
+
+
+def bridge(history: np.ndarray, first: np.ndarray, window: int) -> np.ndarray:
+    """The window before the training row most like `first`, bent so that `first` follows it as that row did."""
+    nearest = window + int(np.linalg.norm(history[window:] - first, axis=1).argmin())
+    bend = np.clip(np.arange(1 - window, 1) / _BENT_ROWS + 1, 0, 1)[:, None] * (first - history[nearest])
+    return (history[nearest - window : nearest] + bend).astype(np.float32)

@@ -16,6 +16,7 @@ from mtad_jax.parallel.lapack import one_matrix_at_a_time
 from mtad_jax.support.machine import core_count
 
 _CPU_TILE, _ACCELERATOR_TILE = 63, 1023  # rows at once; with a forecast's extra window, a power of two
+_CLOSED_FORM_TILE = 252  # they keep no activations for each window, and share work between rows
 _ROWS_PER_DISPATCH = 2048  # on each device, or 8 tiles if that is more
 _TILES_WORTH_A_DEVICE = 16
 _cores = functools.cache(core_count)
@@ -63,7 +64,8 @@ class WindowScorer:
 
     def __init__(self, model: Model, params: Params, tile: int | None = None) -> None:
         self._model, self._params = model, params
-        self._tile = tile or (_CPU_TILE if devices.on_cpu() else _ACCELERATOR_TILE)
+        on_cpu = _CPU_TILE if model.solve is None else _CLOSED_FORM_TILE
+        self._tile = tile or (on_cpu if devices.on_cpu() else _ACCELERATOR_TILE)
         self._replicated = functools.cache(functools.partial(devices.replicate, params))
 
     @functools.cached_property

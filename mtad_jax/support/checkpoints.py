@@ -20,7 +20,7 @@ from mtad_jax.support import locks, orbax_io
 from mtad_jax.support.files import MANIFEST, PARTIAL, is_arrays, removed_afterwards, write_json
 
 LOCK = locks.SUFFIX
-_OWN_CHECKSUM = "manifest_sha256"
+OWN_CHECKSUM = "manifest_sha256"
 _LONGEST_SAVE_SECONDS = 600
 
 
@@ -39,7 +39,7 @@ def digest(arrays: Mapping[str, np.ndarray]) -> str:
 
 def _checksum(manifest: Mapping[str, Any]) -> str:
     """Of the content, so that other line endings or indentation are no damage."""
-    content = {name: value for name, value in manifest.items() if name != _OWN_CHECKSUM}
+    content = {name: value for name, value in manifest.items() if name != OWN_CHECKSUM}
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
@@ -78,7 +78,7 @@ def save(folder: Path, arrays: Mapping[str, np.ndarray], manifest: Mapping[str, 
         with _turn(folder), removed_afterwards(lambda: _unused_arrays(folder, fresh)):
             orbax_io.write(fresh, arrays)
             _require_reads_back(fresh, content["sha256"])
-            write_json(folder / MANIFEST, content | {_OWN_CHECKSUM: _checksum(content)})
+            write_json(folder / MANIFEST, content | {OWN_CHECKSUM: _checksum(content)})
     except OSError as error:
         raise InputError(
             f"can't save to {folder}: {error.strerror or error}. What was there is intact. Make room, or choose "
@@ -98,7 +98,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def read_arrays(folder: Path, manifest: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    if _OWN_CHECKSUM in manifest and manifest[_OWN_CHECKSUM] != _checksum(manifest):  # the first release wrote none
+    if OWN_CHECKSUM in manifest and manifest[OWN_CHECKSUM] != _checksum(manifest):  # the first release wrote none
         raise damaged(folder, f"{MANIFEST} has been changed since it was saved, so its checksum differs")
     try:
         arrays = orbax_io.read(folder.resolve() / Path(manifest["arrays"]).name)

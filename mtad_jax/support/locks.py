@@ -6,7 +6,7 @@ from pathlib import Path
 
 import filelock
 
-from mtad_jax.errors import InputError
+from mtad_jax.errors import InputError, require
 from mtad_jax.support.progress import log
 from mtad_jax.support.stopping import on_stop
 
@@ -46,3 +46,17 @@ def locked(path: Path, seconds: float, refusal: str) -> Iterator[None]:
         if not isinstance(lock, filelock.SoftFileLock):  # which removes its own
             remove()
         lock.release()
+
+
+@contextlib.contextmanager
+def claimed(path: Path | None) -> Iterator[Path | None]:
+    """Keep every other process off the state file. Yields it if it holds an earlier state."""
+    if path is None:
+        yield None
+        return
+    require(path.is_file() or not path.exists(), f"--state {path} isn't an ordinary file. Choose another path.")
+    path.resolve().parent.mkdir(parents=True, exist_ok=True)
+    with locked(
+        lock_beside(path), 0, f"another run or stream is using {path}. End it, or give this one its own --state."
+    ):
+        yield path if path.exists() else None

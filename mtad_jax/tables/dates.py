@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 from mtad_jax.errors import InputError
+from mtad_jax.support.clocks import DAY
 
-DAY = 86400
 _CLOCK = (
     r"(?P<hour>\d{1,2}):(?P<minute>\d{2})(?::(?P<second>\d{2})(?:[.,:](?P<fraction>\d+))?)?"
     r"\s*(?P<half>[ap])?(?:\.?m\.?)?"

@@ -61,6 +61,7 @@ class Layout:
     folder_as: str | None = None
     align: str | None = None
     interval: float | None = None  # seconds between rows, if that is regular
+    text_columns: tuple[str, ...] = ()  # no channels, but watched for new values
 
 
 def tidy(name: object) -> str:

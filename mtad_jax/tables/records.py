@@ -13,6 +13,7 @@ from mtad_jax.tables import columns, dates
 from mtad_jax.tables.header import cell_kind
 from mtad_jax.tables.options import Layout, ReadOptions, key
 from mtad_jax.tables.sheet import Sheet
+from mtad_jax.tables.texts import has_few_values
 
 _SUMMARY = re.compile(r"((grand )?totals?|sum|summe|average|avg|mean|min(imum)?|max(imum)?|count):?")
 
@@ -26,6 +27,7 @@ class Records:
     labels: np.ndarray | None
     layout: Layout
     left_out: dict[str, str]
+    texts: pl.DataFrame | None = None
 
     def rows_by_entity(self, default: str) -> dict[str, np.ndarray | slice]:
         if self.entity is None:
@@ -143,6 +145,14 @@ def read_records(sheet: Sheet, options: ReadOptions, layout: Layout | None) -> R
             f"{source} has no column of readings. Left out: {reasons or 'none'}. Check --delimiter and --keep.",
         )
 
+    if layout:
+        watched = {name: present.get(key(name)) for name in layout.text_columns}
+    else:
+        wordy = (name for name, reason in readings.left_out.items() if reason.startswith("text"))
+        watched = {name: name for name in wordy if has_few_values(frame[name])}
+        left_out |= {name: f"{left_out[name]}. It is watched for new values" for name in watched}
+    texts = pl.DataFrame({name: frame[own].cast(pl.String) for name, own in watched.items() if own})
+
     time = columns.joined_time(frame, times) if times else None
     seconds, order = read_times(time, source, options, layout) if time is not None else (None, None)
     found = Layout(
@@ -154,6 +164,7 @@ def read_records(sheet: Sheet, options: ReadOptions, layout: Layout | None) -> R
         seconds,
         entity_names(frame[entity], source) if entity else None,
         columns.to_labels(frame[label]) if label else None,
-        layout or dataclasses.replace(found, fleet=entity is not None),
+        layout or dataclasses.replace(found, fleet=entity is not None, text_columns=tuple(watched)),
         left_out,
+        texts,
     )

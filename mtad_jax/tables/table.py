@@ -17,6 +17,7 @@ from mtad_jax.tables.options import Layout, ReadOptions, key
 from mtad_jax.tables.records import Records, read_records
 from mtad_jax.tables.sheet import Sheet
 from mtad_jax.tables.sources import table_files, to_sheet
+from mtad_jax.tables.texts import text_codes
 
 SINGLE = "series"  # the name of the only entity of a table that isn't a fleet
 
@@ -31,19 +32,43 @@ class Series:
     time: pl.Series
     seconds: np.ndarray | None = None
     labels: np.ndarray | None = None
+    texts: pl.DataFrame | None = None  # the layout's text columns
 
     @property
     def row_seconds(self) -> np.ndarray | None:
         """The time of each row of `values`. Rows that fill a gap are spread evenly over it."""
-        if self.seconds is None:
-            return None
+        if self.seconds is None or not len(self.seconds):
+            return self.seconds
         places, first = np.unique(self.place, return_index=True)
         return np.interp(np.arange(len(self.values)), places, self.seconds[first])
 
+    @property
+    def row_texts(self) -> np.ndarray | None:
+        """The codes of the text columns, for each row of `values`."""
+        if self.texts is None:
+            return None
+        codes = np.full((len(self.values), self.texts.width), np.nan)
+        codes[self.place] = text_codes(self.texts)
+        return codes
+
+    def between(self, first: int, stop: int) -> "Series":
+        """The input rows whose places are from `first` up to `stop`."""
+        kept = np.flatnonzero((self.place >= first) & (self.place < stop))
+        first, stop = self.place[kept].min(initial=stop), self.place[kept].max(initial=-1) + 1
+        given = {name: getattr(self, name) for name in ("row", "time", "seconds", "labels", "texts")}
+        own = {name: None if part is None else part[kept] for name, part in given.items()}
+        return Series(self.values[first:stop], self.place[kept] - first, **own)  # type: ignore[arg-type]
+
     @classmethod
-    def plain(cls, values: np.ndarray, first_row: int = 0, labels: np.ndarray | None = None) -> "Series":
+    def plain(
+        cls, values: np.ndarray, first_row: int = 0, labels: np.ndarray | None = None, seconds: np.ndarray | None = None
+    ) -> "Series":
+        """Rows that are in order already. Seconds that reach past 1973 are shown as dates."""
         index = np.arange(len(values))
-        return cls(values, index, first_row + index, pl.Series("time", index), None, labels)
+        time = pl.Series("time", index if seconds is None else seconds)
+        if seconds is not None and seconds.min() > 1e8:
+            time = (time * 1000).cast(pl.Int64).cast(pl.Datetime("ms"))
+        return cls(values, index, first_row + index, time, seconds, labels)
 
 
 @dataclass(frozen=True)
@@ -147,6 +172,12 @@ def _values(records: Records, channels: tuple[str, ...]) -> np.ndarray:
     return records.readings.select(column.alias(str(index)) for index, column in enumerate(chosen)).to_numpy(order="c")
 
 
+def _texts(records: Records, names: tuple[str, ...]) -> pl.DataFrame | None:
+    own = {key(column.name): column for column in (() if records.texts is None else records.texts)}
+    absent = pl.repeat(None, len(records.readings), dtype=pl.String, eager=True)
+    return pl.DataFrame({name: own.get(key(name), absent) for name in names}) if names else None
+
+
 def read_table(data: Any, options: ReadOptions | None = None, layout: Layout | None = None) -> Table:
     """Read a path, an array, a frame or `{entity: any of those}`. `layout` is the training table's, at detection."""
     options = options or ReadOptions()
@@ -166,7 +197,7 @@ def read_table(data: Any, options: ReadOptions | None = None, layout: Layout | N
     entities: dict[str, Series] = {}
     offset = 0
     for source, part in parts.items():
-        values = _values(part, layout.channels)
+        values, texts = _values(part, layout.channels), _texts(part, layout.text_columns)
         for entity, chosen in rows[source].items():
             require(entity not in entities, f"entity {entity!r} is in more than one file. Join those files first.")
             own, row = values[chosen], offset + np.arange(len(values))[chosen]
@@ -177,6 +208,6 @@ def read_table(data: Any, options: ReadOptions | None = None, layout: Layout | N
             if part.seconds is not None and part.time is not None:
                 own, place = timeline.arrange(part.seconds[chosen], own, layout.interval, label)
                 series = Series(own, place, row, part.time[chosen], part.seconds[chosen], series.labels)
-            entities[entity] = dataclasses.replace(series, row=row)
+            entities[entity] = dataclasses.replace(series, row=row, texts=None if texts is None else texts[chosen])
         offset += len(values)
     return Table(entities, layout, fleet)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mtad_jax.support.clocks import HOUR, is_clock_change
 from mtad_jax.support.progress import log
 
 LONGEST_FILLED_GAP = 10  # rows. Longer gaps are closed up: a long made-up stretch would mislead the model more.
@@ -26,6 +27,14 @@ def rows_missing(step: np.ndarray, interval: float | None) -> np.ndarray:
     return np.where((missing > 0) & (missing <= LONGEST_FILLED_GAP), missing, 0).astype(int)
 
 
+def _unfolded(seconds: np.ndarray, interval: float | None) -> np.ndarray:
+    """Local times repeat an hour in autumn. In a file that is otherwise in order, the second one follows the first."""
+    back = np.flatnonzero(np.diff(seconds) < 0)
+    if interval is None or not len(back) or not is_clock_change(seconds[back], seconds[back + 1], interval).all():
+        return seconds
+    return seconds + HOUR * np.searchsorted(back, np.arange(len(seconds)))
+
+
 def arrange(
     seconds: np.ndarray, values: np.ndarray, interval: float | None, name: str
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -33,6 +42,7 @@ def arrange(
 
     A row that repeats the one before it, time and readings alike, shares its place.
     """
+    seconds = _unfolded(seconds, interval)
     order = np.argsort(seconds, kind="stable")
     if (np.diff(order) != 1).any():
         log.warning(

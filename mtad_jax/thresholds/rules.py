@@ -9,6 +9,7 @@ from mtad_jax.settings import ThresholdConfig
 from mtad_jax.thresholds.adaptive import Adaptive
 from mtad_jax.thresholds.ndt import ndt, rolling_ndt
 from mtad_jax.thresholds.pot import Spot, pot
+from mtad_jax.thresholds.steady import Steady
 
 LOOKS_AHEAD = ("ndt-rolling", "pot-on-test")
 
@@ -19,6 +20,7 @@ class Reference(NamedTuple):
     scores: np.ndarray
     channel_ndt: np.ndarray  # the sum of each channel's own NDT level, which is DCFF-MTAD's mean in the score's units
     resolution: np.ndarray  # the least difference in scores that means anything
+    unit: np.ndarray = np.array(np.nan)  # of the score, if it has one of its own
 
     @classmethod
     def of(cls, contribution: np.ndarray, config: ThresholdConfig, resolution: float) -> "Reference":
@@ -45,10 +47,15 @@ class _Stateless:
 
 def make_rule(config: ThresholdConfig, reference: Reference) -> Rule:
     scores, resolution = reference.scores.astype(float), float(reference.resolution)
-    if np.ptp(scores) < resolution and config.name not in ("adaptive", *LOOKS_AHEAD):
+    if np.ptp(scores) < resolution and config.name not in ("steady", "adaptive", *LOOKS_AHEAD):
         # On constant training rows every fit lands on the usual score, where rounding alone would raise alerts.
         return _Stateless(lambda new: float(np.median(scores)) + resolution)
+    unit = float(reference.unit)
+    if np.isnan(unit):
+        unit = max(np.quantile(scores, 0.99) - np.median(scores), resolution)
     match config.name:
+        case "steady":
+            return Steady(scores, config.sensitivity, config.patience, unit)
         case "adaptive":
             return Adaptive(scores, config.sensitivity, config.patience, resolution)
         case "spot":

@@ -73,7 +73,7 @@ def test_an_idle_stream_keeps_its_state_and_no_other_shares_it(mtad):
     print(text([header, *rows[:20]]), end="", file=process.stdin, flush=True)
     for _ in range(20):
         process.stdout.readline()
-    assert "another stream is using state" in mtad("stream", "model", "--state", "state", code=2).err
+    assert "stream is using state" in mtad("stream", "model", "--state", "state", code=2).err
     wait_until(lambda: Path("state").exists() and np.load("state")["0:latest:count"] == 20, process)
     process.kill()
     finish(process, -signal.SIGKILL)

@@ -7,9 +7,9 @@ from jaxtyping import Array
 
 from mtad_jax.models.closed_form import closed_form_model
 from mtad_jax.models.contract import Config, Model, Outputs, Params, View
+from mtad_jax.models.cross_forecast import cross_forecast
 from mtad_jax.models.recipe import Recipe
-from mtad_jax.models.views.cross_forecast import cross_forecast
-from mtad_jax.settings import require_positive
+from mtad_jax.settings import AS_IN_FORMAT_1, require_positive
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ RECIPE = Recipe(
     LinearConfig,
     linear,
     fast={
+        **AS_IN_FORMAT_1,
         "model.factors": 128,
         "training.folds": 5,
         "scoring.span": 10,

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from mtad_jax.models.closed_form import closed_form_model, leading_axes, moments, product
 from mtad_jax.models.contract import Config, Model, Outputs, Params, View
 from mtad_jax.models.recipe import Recipe
-from mtad_jax.settings import require_positive
+from mtad_jax.settings import AS_IN_FORMAT_1, require_positive
 
 
 @dataclass(frozen=True)
@@ -47,4 +47,4 @@ def pca(channels: int, **fields: Any) -> Model:
     return closed_form_model(config, init, apply, residual, solve, (View("reconstruction"),))
 
 
-RECIPE = Recipe(PCAConfig, pca, fast={"training.folds": 5, "scoring.method": "paper"})
+RECIPE = Recipe(PCAConfig, pca, fast={**AS_IN_FORMAT_1, "training.folds": 5, "scoring.method": "paper"})

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from mtad_jax.layers.dropout import hash_counters
 from mtad_jax.models.contract import Config, Errors, Model, Outputs, Params
 from mtad_jax.models.recipe import Recipe
+from mtad_jax.settings import AS_IN_FORMAT_1
 
 
 @dataclass(frozen=True)
@@ -41,5 +42,7 @@ def random(channels: int, **fields: Any) -> Model:
 
 
 RECIPE = Recipe(
-    RandomConfig, random, fast={"scoring.method": "paper", "threshold.name": "quantile", "threshold.risk": 0.01}
+    RandomConfig,
+    random,
+    fast={**AS_IN_FORMAT_1, "scoring.method": "paper", "threshold.name": "quantile", "threshold.risk": 0.01},
 )

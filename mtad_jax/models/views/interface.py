@@ -1,11 +1,36 @@
-"""What `auto` needs from a view."""
+"""What `auto` needs from a view, and what its views share."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from jaxtyping import Array
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from mtad_jax.models.contract import Params, View
+from mtad_jax.models.contract import Config, Params, View
+from mtad_jax.settings import require_positive
+
+
+@dataclass(frozen=True)
+class AutoConfig(Config):
+    """The defaults are format 1's. The preset turns on the later views."""
+
+    window: int = 64
+    own_lags: int = 16
+    cross_lags: int = 4
+    penalty: float = 1.0
+    memories: int = 1024  # the most training windows that a view keeps
+    cross: bool = True
+    neighbours: bool = True  # over all targets at once
+    factors: int | None = None  # that stand for the channels of a wide table
+    relations: bool = False
+    channel_neighbours: bool = False
+    rhythm: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self, "own_lags", "cross_lags", "penalty", "memories", "factors")
 
 
 class ViewFunctions(NamedTuple):
@@ -13,7 +38,7 @@ class ViewFunctions(NamedTuple):
 
     - `zero()` gives parameters of the right shapes.
     - `solve(series, use)` fits the rows of (time, channel) that `use` marks.
-    - `residual(params, batch)` maps (batch, window + 1, channel) to the last rows' (batch, target) errors.
+    - `residual(params, rows)` maps (window + time, channel) to the last rows' (time, target) errors.
     - `forecasts` are the view's named outputs, each from parameters and (batch, window, channel).
     """
 
@@ -22,3 +47,30 @@ class ViewFunctions(NamedTuple):
     solve: Callable[[Array, Array], Params]
     residual: Callable[[Params, Array], Array]
     forecasts: dict[str, Callable[[Params, Array], Array]] = {}  # noqa: RUF012
+
+
+def spread_windows(config: Config, series: Array, use: Array, count: int) -> Float[Array, "batch time target"]:
+    """Windows, with the row that follows each, spread evenly over the used rows."""
+    rank = jnp.cumsum(use.astype(jnp.int32))
+    wanted = jnp.linspace(1, rank[-1].astype(jnp.float32), count).astype(jnp.int32)
+    return config.select(series)[jnp.searchsorted(rank, wanted)[:, None] + jnp.arange(-config.window, 1)[None]]
+
+
+def doublings(config: Config) -> int:
+    """Of the longest span of which a window holds one and a half."""
+    return max(2 * config.window // 3, 1).bit_length() - 1
+
+
+def by_doubling(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, times: int) -> tuple[Any, Any]:
+    """Scan `step(now, earlier)`, where `earlier` is `now` from 1, 2, 4 and so on rows before.
+
+    That gives statistics over long trailing spans in a few passes. The first rows wrap round, and mean nothing.
+
+    >>> by_doubling(lambda now, earlier: (now + earlier, None), jnp.arange(5), 2)[0][3:].tolist()
+    [6, 10]
+    """
+
+    def double(now: Any, rows: Array) -> tuple[Any, Any]:
+        return step(now, jax.tree.map(lambda part: jnp.roll(part, rows, axis=0), now))
+
+    return jax.lax.scan(double, start, 2 ** jnp.arange(times))

@@ -1,13 +1,11 @@
-"""The distance to the nearest training window, over all targets at once."""
-
-from typing import Any
+"""The distance to the nearest training window, over all targets at once. Models of format 1 have it."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mtad_jax.models.closed_form import product
-from mtad_jax.models.contract import View
-from mtad_jax.models.views.interface import ViewFunctions
+from mtad_jax.models.contract import View, sliding_windows
+from mtad_jax.models.views.interface import AutoConfig, ViewFunctions, spread_windows
 
 _SCALES = 4
 _ROUGHNESS_WEIGHT = 4.0
@@ -24,7 +22,7 @@ def _profile(targets: Float[Array, "batch time target"]) -> Float[Array, "batch 
     return jnp.stack(features, axis=1)
 
 
-def nearest_window_view(config: Any) -> ViewFunctions | None:
+def nearest_window_view(config: AutoConfig) -> ViewFunctions | None:
     if not config.neighbours or config.outputs > _MOST_TARGETS:
         return None
 
@@ -32,14 +30,10 @@ def nearest_window_view(config: Any) -> ViewFunctions | None:
         return _profile(jnp.zeros((config.memories, config.window + 1, config.outputs)))
 
     def solve(series: Array, use: Array) -> Array:
-        """The profiles of windows spread evenly over the used rows."""
-        rank = jnp.cumsum(use.astype(jnp.int32))
-        wanted = jnp.linspace(1, rank[-1].astype(jnp.float32), config.memories).astype(jnp.int32)
-        rows = jnp.searchsorted(rank, wanted)[:, None] + jnp.arange(-config.window, 1)[None]
-        return _profile(config.select(series[rows]))
+        return _profile(spread_windows(config, series, use, config.memories))
 
-    def residual(memories: Array, batch: Array) -> Array:
-        memories, profiles = jnp.asarray(memories), _profile(config.select(batch))
+    def residual(memories: Array, rows: Array) -> Array:
+        memories, profiles = jnp.asarray(memories), _profile(sliding_windows(config.select(rows), config.window + 1))
         flat = memories.reshape(len(memories), -1)
         nearest = ((flat**2).sum(-1)[None] - 2 * product(profiles.reshape(len(profiles), -1), flat.T)).argmin(-1)
         return jnp.sqrt(((profiles - memories[nearest]) ** 2).mean(1) + 1e-12)

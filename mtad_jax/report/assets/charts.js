@@ -1,5 +1,5 @@
 // Drawing on canvases. Nothing here knows what the numbers mean.
-const INK = { score: "#1f66b5", threshold: "#d9730d", event: "#f6c9c5", label: "#1c2530", axis: "#5b6775", grid: "#e6eaee" };
+const INK = { score: "#1f66b5", threshold: "#d9730d", event: "#f6c9c5", label: "#1c2530", axis: "#5b6775", grid: "#e6eaee", usual: "#8fb89a80" };
 
 const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
 const floats = (text) => new Float32Array(bytes(text).buffer);
@@ -77,6 +77,16 @@ class Chart {
     this.clipped((pen) => {
       pen.fillStyle = colour;
       for (const [start, end] of spans) pen.fillRect(this.x(start - 0.5), top, Math.max(this.x(end + 1) - this.x(start), 2), height);
+    });
+  }
+
+  ribbon(rows, low, high, colour) {
+    this.clipped((pen) => {
+      pen.fillStyle = colour;
+      pen.beginPath();
+      rows.forEach((row, index) => pen.lineTo(this.x(row), this.y(high[index]) - 1));
+      for (let index = rows.length - 1; index >= 0; index--) pen.lineTo(this.x(rows[index]), this.y(low[index]) + 1);
+      pen.fill();
     });
   }
 

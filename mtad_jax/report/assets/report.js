@@ -43,14 +43,14 @@ function zoom(first, last) {
 
 function channelChart(parent, event, channel) {
   const canvas = element("canvas", {});
-  const keys = [element("small", { className: "key score" }, "actual"), " ", element("small", { className: "key threshold" }, "expected")];
+  const keys = [element("small", { className: "key score" }, "actual"), " ", element("small", { className: "key usual" }, "usual range")];
   parent.append(element("div", {}, element("h3", {}, `${channel.name}: ${percent(channel.share)} of the score `, ...keys), canvas));
   return () => {
-    const [rows, actual, expected] = [channel.rows, channel.actual, channel.expected].map(floats);
+    const [rows, actual, low, high] = [channel.rows, channel.actual, channel.low, channel.high].map(floats);
     const chart = new Chart(canvas, 130, [rows[0], rows.at(-1)], { left: 60 });
     chart.bands([[event.start, event.end]], INK.event);
-    chart.yAxis(extent([actual, expected]), false);
-    chart.line(rows, expected, INK.threshold);
+    chart.yAxis(extent([actual, low, high]), false);
+    chart.ribbon(rows, low, high, INK.usual);
     chart.line(rows, actual, INK.score);
     chart.xAxis(mark);
   };
@@ -75,7 +75,8 @@ function eventRow(event) {
     element("meter", { value: event.severity, title: "severity" }),
     element("span", {}, `severity ${event.severity.toFixed(2)}`),
     element("span", {}, `${event.when[0]} to ${event.when[1]} (${counted(event.end - event.start + 1, "row", "rows")})`),
-    element("b", {}, blamed.map((channel) => `${channel.name} ${percent(channel.share)}`).join(", ")));
+    element("b", {}, blamed.map((channel) => `${channel.name} ${percent(channel.share)}`).join(", ")),
+    element("span", { className: "reason" }, event.reason));
   const row = element("details", {}, summary);
   row.addEventListener("toggle", () => {
     row.replaceChildren(summary);
@@ -150,4 +151,4 @@ function listen() {
 
 overview();
 listen();
-show(data.entities[0]);
+if (data.entities.length) show(data.entities[0]);

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mtad_jax.models.contract import View
-from mtad_jax.scoring.filters import ewma
+from mtad_jax.scoring.filters import ewma, recent_median, recent_median_state
 from mtad_jax.settings import ScoringConfig
 from mtad_jax.support.trees import Arrays
 
@@ -20,7 +20,7 @@ class Evidence(NamedTuple):
     view: View
     level: np.ndarray
     blame: np.ndarray
-    least_spread: float  # of the level on healthy rows
+    least_spread: float  # of the level on healthy rows; 0 says that the level is in the score's units already
 
 
 class Signal(NamedTuple):
@@ -33,6 +33,9 @@ class Signal(NamedTuple):
     blame: np.ndarray = _EMPTY  # shaped like the residual
     evidence: tuple[Evidence, ...] = ()
     contribution: np.ndarray = _EMPTY  # (row, target), which adds up to each row's score
+    parts: dict[str, np.ndarray] = {}  # what each evidence adds to the score  # noqa: RUF012
+    levels: np.ndarray | None = None  # the targets' scaled readings, without seasons
+    known: np.ndarray | None = None  # which of those were read, and not filled in
 
     def where_signed(self, changed: np.ndarray) -> "Signal":
         """With `changed` as the residual, except in the views that hold distances."""
@@ -82,6 +85,27 @@ class Stage(ABC):
         self.state[name] = means[-1].copy()
         return means
 
+    def recent_median(self, name: str, values: np.ndarray, position: int) -> np.ndarray:
+        """Its state is what `median_state` gives."""
+        names = (f"{name}_blocks", f"{name}_sum")
+        medians, *state = recent_median(values, position, *(self.state[one] for one in names))
+        self.state |= zip(names, state, strict=True)
+        return medians
+
+    @staticmethod
+    def median_state(name: str, start: np.ndarray) -> Arrays:
+        return dict(zip((f"{name}_blocks", f"{name}_sum"), recent_median_state(start), strict=True))
+
 
 def root_mean_square(values: np.ndarray) -> np.ndarray:
     return np.sqrt((values**2).mean(-1))
+
+
+def shared_out(signal: Signal, parts: list[np.ndarray]) -> Signal:
+    """With each evidence's part of the score dealt to the targets by their blame."""
+    contribution = np.zeros(signal.evidence[0].blame.shape)
+    for evidence, part in zip(signal.evidence, parts, strict=True):
+        blame = evidence.blame + 1e-12
+        contribution += blame * (part / blame.sum(1))[:, None]
+    names = (evidence.view.name for evidence in signal.evidence)
+    return signal._replace(contribution=contribution, parts=dict(zip(names, parts, strict=True)))

@@ -59,8 +59,6 @@ def discount(sizes: np.ndarray, period: int, ceiling: np.ndarray, memory: np.nda
 
 @dataclass
 class Recurrence(Stage):
-    """Acts on the leading view."""
-
     period: np.ndarray
     echo_ceiling: np.ndarray
     echoes: np.ndarray  # the last training rows' error sizes, since new rows usually follow them
@@ -71,9 +69,9 @@ class Recurrence(Stage):
 
     @classmethod
     def fit(cls, config: ScoringConfig, signal: Signal) -> tuple[Self | None, Signal]:
-        sizes = np.abs(signal.residual[:, 0])
-        if not (period := find_period(sizes)):
+        if not (period := find_period(np.abs(signal.residual[:, 0]))):
             return None, signal
+        sizes = np.abs(signal.residual[:, cls._views(config)]).reshape(len(signal.residual), -1)
         in_training = cls(config, np.array(period), fit_ceiling(sizes, period), empty_memory(period, sizes.shape[1]))
         discounted = in_training.step(signal)
         return replace(in_training, echoes=in_training.state["echoes"].astype(np.float32)), discounted
@@ -82,9 +80,13 @@ class Recurrence(Stage):
         return {"echoes": self.echoes}
 
     def step(self, signal: Signal) -> Signal:
-        residual = signal.residual.copy()
-        sizes, self.state["echoes"] = discount(
-            np.abs(residual[:, 0]), int(self.period), self.echo_ceiling, self.state["echoes"]
-        )
-        residual[:, 0] = np.sign(residual[:, 0]) * sizes
+        residual, views = signal.residual.copy(), self._views(self.config)
+        flat = np.abs(residual[:, views]).reshape(len(residual), -1)
+        sizes, self.state["echoes"] = discount(flat, int(self.period), self.echo_ceiling, self.state["echoes"])
+        residual[:, views] = np.sign(residual[:, views]) * sizes.reshape(residual[:, views].shape)
         return signal._replace(residual=residual)
+
+    @staticmethod
+    def _views(config: ScoringConfig) -> slice:
+        """Those that lead the score."""
+        return slice(1 if config.stages == "forecasts" else None)

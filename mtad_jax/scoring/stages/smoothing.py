@@ -17,7 +17,7 @@ _LEAST_SPREAD = 0.05
 
 @dataclass
 class Smoothing(Stage):
-    usual: np.ndarray  # each level's median, from which it starts. Those of later stages may follow the views'
+    usual: np.ndarray  # each level's median, from which it starts. Format 1 has one more, which isn't read
 
     @classmethod
     def fit(cls, config: ScoringConfig, signal: Signal) -> tuple[Self, Signal]:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from mtad_jax.scoring.stages.interface import Signal, Stage
+from mtad_jax.scoring.stages.interface import Signal, Stage, shared_out
 from mtad_jax.settings import ScoringConfig
 
 
@@ -22,11 +22,7 @@ class Weighing(Stage):
         return cls(config, onset, spread).fitted_on(signal)
 
     def step(self, signal: Signal) -> Signal:
-        contribution = np.zeros_like(signal.evidence[0].blame)
-        for index, (view, level, blame, _) in enumerate(signal.evidence):
-            part = level / self.spread[index]
-            if index:
-                part = view.weight * np.log1p(np.maximum(level - self.onset[index], 0) / self.spread[index])
-            blame = blame + 1e-12
-            contribution += blame * (part / blame.sum(1))[:, None]
-        return signal._replace(contribution=contribution)
+        parts = [signal.evidence[0].level / self.spread[0]]
+        for one, onset, spread in zip(signal.evidence[1:], self.onset[1:], self.spread[1:], strict=False):
+            parts.append(one.view.weight * np.log1p(np.maximum(one.level - onset, 0) / spread))
+        return shared_out(signal, parts)

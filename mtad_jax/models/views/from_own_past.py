@@ -1,17 +1,15 @@
 """A ridge forecast of each target from its own last rows."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from mtad_jax.models.closed_form import moments, ridge
-from mtad_jax.models.contract import View
-from mtad_jax.models.views.interface import ViewFunctions
+from mtad_jax.models.contract import View, sliding_windows
+from mtad_jax.models.views.interface import AutoConfig, ViewFunctions
 
 
-def own_view(config: Any) -> ViewFunctions:
+def own_view(config: AutoConfig) -> ViewFunctions:
     lags = min(config.own_lags, config.window)
 
     def zero() -> dict:
@@ -24,7 +22,8 @@ def own_view(config: Any) -> ViewFunctions:
     def forecast(params: dict, windows: Array) -> Array:
         return (config.select(windows[:, -lags:]) * params["kernel"].T).sum(1) + params["bias"].T
 
-    def residual(params: dict, batch: Array) -> Array:
-        return config.select(batch[:, -1]) - forecast(params, batch[:, :-1])
+    def residual(params: dict, rows: Array) -> Array:
+        before = sliding_windows(rows[config.window - lags : -1], lags)
+        return config.select(rows[config.window :]) - forecast(params, before)
 
     return ViewFunctions(View("own forecast"), zero, solve, residual, {"forecast": forecast})

@@ -7,7 +7,7 @@ factor-augmented regression (JBES, 2002).
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,7 @@ from jaxtyping import Array
 
 from mtad_jax.models import closed_form
 from mtad_jax.models.closed_form import lagged, leading_axes, loaded, moments, product, sum_over_windows
-from mtad_jax.models.contract import Config, View
-from mtad_jax.models.views.interface import ViewFunctions
+from mtad_jax.models.contract import Config
 
 _einsum = functools.partial(jnp.einsum, precision="highest")
 
@@ -74,14 +73,3 @@ def cross_forecast(config: Config, lags: int, penalty: float, factors: int | Non
         lambda params, windows: closed_form.forecast(params, windows, lags),
         lambda series, use: closed_form.solve_forecast(config, series, use, lags, penalty),
     )
-
-
-def cross_view(config: Any) -> ViewFunctions | None:
-    if not config.cross:
-        return None
-    cross = cross_forecast(config, min(config.cross_lags, config.window), config.penalty, config.factors)
-
-    def residual(params: dict, batch: Array) -> Array:
-        return config.select(batch[:, -1]) - cross.apply(params, batch[:, :-1])
-
-    return ViewFunctions(View("cross forecast"), cross.zero, cross.solve, residual, {"cross_forecast": cross.apply})

@@ -1,0 +1,39 @@
+"""An entity sends no rows, though its interval says that it should. The row that ends the silence shows it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mtad_jax.conditions.interface import Condition, Sight
+from mtad_jax.support.clocks import is_clock_change
+
+_LEAST_ROWS = 11.5  # a shorter gap is filled in
+_TIMES_LONGER = 1.5  # than the gaps that recur in training, as nights and weekends may
+
+
+@dataclass
+class Silent(Condition):
+    kind = "silent"
+    interval: np.ndarray
+    limit: np.ndarray  # seconds
+
+    @classmethod
+    def fit(cls, training: Sight) -> Self:
+        steps = np.sort(np.diff(np.unique([] if training.seconds is None else training.seconds)))
+        if len(steps) < 2:
+            return cls(np.array(np.nan), np.array(np.inf))
+        return cls(np.array(np.median(steps)), np.array(max(_LEAST_ROWS * np.median(steps), _TIMES_LONGER * steps[-2])))
+
+    def first_state(self) -> dict[str, np.ndarray]:
+        return {"last": np.array(np.nan)}
+
+    def step(self, sight: Sight) -> np.ndarray:
+        if sight.seconds is None:
+            return np.zeros((len(sight.values), 1), int)
+        before = np.append(self.state["last"], sight.seconds[:-1])
+        self.state = {"last": np.array(sight.seconds[-1])}
+        ends = sight.seconds - before > self.limit
+        if ends.any():
+            ends &= ~is_clock_change(before, sight.seconds, float(self.interval))
+        return 2 * ends[:, None]  # it began at the row before

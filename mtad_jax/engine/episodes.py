@@ -1,0 +1,153 @@
+"""Conditions as episodes, each with a sentence."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from mtad_jax.conditions.watch import Holding
+from mtad_jax.engine.fleet import Fleet
+from mtad_jax.engine.trace import Trace
+from mtad_jax.support.clocks import DAY, HOUR, duration
+from mtad_jax.support.wording import figures, spoken
+
+_TOGETHER = 3  # rows
+
+
+class Episode(NamedTuple):
+    """From the row at which its cause began to its last, in time order."""
+
+    kind: str
+    channels: list[str]
+    start: int
+    end: int
+    reason: str
+
+
+def column_names(fleet: Fleet, trace: Trace) -> list[str]:
+    return [*fleet.channels, *(() if trace.series.texts is None else trace.series.texts.columns)]
+
+
+def _grouped(holdings: list[Holding]) -> list[list[Holding]]:
+    """One cause is one episode, though its condition may let go in between, or hold in several columns."""
+    by_cause: dict[tuple, Holding] = {}
+    for one in holdings:
+        cause = (one.kind, one.column, one.since)
+        by_cause[cause] = by_cause.get(cause, one)._replace(stop=one.stop)
+    groups: list[list[Holding]] = []
+    for one in sorted(by_cause.values(), key=lambda one: (one.kind, one.since, one.stop)):
+        first = groups[-1][0] if groups and one.kind in ("stuck", "missing") else None
+        if (
+            first
+            and first.kind == one.kind
+            and max(abs(first.since - one.since), abs(first.stop - one.stop)) <= _TOGETHER
+        ):
+            groups[-1].append(one)
+        else:
+            groups.append([one])
+    return sorted(groups, key=lambda group: group[0].since)
+
+
+def _pace(trace: Trace, seconds: np.ndarray | None, rows: slice, channel: int) -> str:
+    assert trace.context
+    plain = trace.readings[rows, channel] - trace.context.season[rows, channel]
+    clock, known = np.arange(len(plain)) if seconds is None else seconds[rows] - seconds[rows][0], np.isfinite(plain)
+    if known.sum() < 5 or not np.ptp(clock[known]):
+        return ""
+    unit, size = ("row", 1) if seconds is None else ("day", DAY) if clock[-1] > DAY else ("hour", HOUR)
+    slope = size * np.polyfit(clock[known], plain[known], 1)[0]
+    return f", at {'+' * bool(slope > 0)}{figures(slope)[0]} per {unit}"
+
+
+def _sentence(fleet: Fleet, trace: Trace, seconds: np.ndarray | None, one: Holding, names: list[str]) -> str:
+    start, end, who = max(one.since, 0), one.stop - 1, spoken(names or [""])
+    lasted = f"{one.stop - one.since:,} rows"
+    if seconds is not None and one.since >= 0:
+        lasted = duration(max(seconds[end] - seconds[start], 0))
+    if one.kind == "unknown-entity":
+        return "this entity wasn't in training, so its rows have no score."
+    if one.kind == "silent":
+        return f"no rows came for {lasted}." if one.since >= 0 else "no rows came for a long time before this one."
+    if one.kind == "missing":
+        return f"{who} had no readings for {lasted}."
+    if one.column >= len(fleet.channels):
+        assert trace.series.texts is not None
+        return (
+            f"{who} was {trace.series.texts[int(trace.input_row[one.start]), names[0]]!r}, which training never showed."
+        )
+    readings = (trace.readings if one.kind == "drift" else trace.series.values)[start : end + 1, one.column]
+    known = readings[np.isfinite(readings)]
+    last = float(known[-1]) if len(known) else np.nan
+    if one.kind == "stuck":
+        return f"{who} stayed at {f'{last:.10g}' if len(names) == 1 else 'one value each'} for {lasted}."
+    if one.kind == "new-value":
+        return f"{who} was {last:.10g}, which training never showed."
+    value, low, high = figures(last, *map(float, trace.usual(fleet.entities[trace.model], end, one.column)))
+    pace = _pace(trace, seconds, slice(start, end + 1), one.column)
+    return f"{who} crept to {value}{pace}, against {low} to {high} usual."
+
+
+def episodes_of(fleet: Fleet, trace: Trace) -> list[Episode]:
+    names, episodes = column_names(fleet, trace), []
+    seconds = trace.series.row_seconds if trace.holdings else None
+    for group in _grouped(trace.holdings):
+        first, own = group[0], [names[column] for column in sorted(one.column for one in group) if column >= 0]
+        reason = _sentence(fleet, trace, seconds, first, own)
+        episodes.append(Episode(first.kind, own, max(first.since, 0), max(one.stop for one in group) - 1, reason))
+    return episodes
+
+
+def _frame(entity: str, episodes: list[Episode], start: pl.Series, end: pl.Series) -> pl.DataFrame:
+    schema: Any = {"entity": pl.String, "kind": pl.String, "channels": pl.List(pl.String), "reason": pl.String}
+    frame = pl.DataFrame([(entity, one.kind, one.channels, one.reason) for one in episodes], schema, orient="row")
+    return frame.select(pl.exclude("reason"), start.alias("start"), end.alias("end"), "reason")
+
+
+def _silences(fleet: Fleet, traces: Mapping[str, Trace]) -> list[pl.DataFrame]:
+    """The entities that sent nothing while the rest of the fleet did."""
+    filled = {name: trace for name, trace in traces.items() if len(trace.series.values)}
+    if not filled:
+        return []
+    spans = {
+        name: (-0.0, 0.0) if (own := one.series.seconds) is None else (own.min(), own.max())
+        for name, one in filled.items()
+    }
+    first, last = min(spans, key=lambda name: spans[name][0]), max(spans, key=lambda name: spans[name][1])
+    begins, ends, frames = filled[first].time_at([0]), filled[last].time_at([-1]), []
+
+    def add(entity: str, reason: str, start: pl.Series, end: pl.Series) -> None:
+        frames.append(_frame(entity, [Episode("silent", [], 0, 0, reason)], start, end))
+
+    for name, fitted in fleet.entities.items():
+        limit = float(fitted.conditions.get("silent", {}).get("limit", np.inf))
+        if name not in traces:
+            if np.isinf(limit) or spans[last][1] - spans[first][0] > limit:
+                add(name, "no rows came at all, while the rest of the fleet sent theirs.", begins, ends)
+        elif name in filled and filled[name].series.seconds is not None:
+            late, early = spans[name][0] - spans[first][0], spans[last][1] - spans[name][1]
+            if late > limit and not any(one.kind == "silent" and one.since < 0 for one in filled[name].holdings):
+                add(
+                    name,
+                    f"no rows came for the first {duration(late)}, unlike the rest of the fleet.",
+                    begins,
+                    filled[name].time_at([0]),
+                )
+            if early > limit:
+                add(
+                    name,
+                    f"no rows came for the last {duration(early)}, unlike the rest of the fleet.",
+                    filled[name].time_at([-1]),
+                    ends,
+                )
+    return frames
+
+
+def episode_table(fleet: Fleet, traces: Mapping[str, Trace], is_fleet: bool) -> pl.DataFrame:
+    frames = []
+    for name, trace in traces.items():
+        episodes = episodes_of(fleet, trace)
+        times = (trace.time_at([getattr(one, side) for one in episodes]) for side in ("start", "end"))
+        frames.append(_frame(name, episodes, *times))
+    by_own_name = is_fleet and all(name == trace.model for name, trace in traces.items())
+    return pl.concat(frames + (_silences(fleet, traces) if by_own_name else []), how="vertical_relaxed")

@@ -1,0 +1,40 @@
+"""The distance to the training window in which all targets move most alike, octave by octave."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mtad_jax.models.closed_form import product
+from mtad_jax.models.contract import View
+from mtad_jax.models.views.interface import AutoConfig, ViewFunctions, by_doubling, doublings, spread_windows
+
+_QUIET = 0.01  # of a channel's range: less movement than this is as none
+_MEMORIES_IN_ALL, _LEAST_MEMORIES, _MOST_MEMORIES = 2**13, 48, 512
+
+
+def _octaves(rows: Float[Array, "time target"], wanted: slice, times: int) -> Float[Array, "row octave target"]:
+    """The logarithm of the mean size of the Haar wavelet's coefficients, at each of its scales."""
+    sizes = by_doubling(lambda now, earlier: ((now + earlier) / 2, jnp.abs(now - earlier)), rows, max(times - 1, 1))[1]
+    means = by_doubling(lambda now, earlier: ((now + earlier) / 2, None), sizes.swapaxes(0, 1), times)[0]
+    return jnp.log(_QUIET + means[wanted])
+
+
+def rhythm_view(config: AutoConfig) -> ViewFunctions | None:
+    if not config.rhythm:
+        return None
+    count = min(max(_MEMORIES_IN_ALL // config.outputs, _LEAST_MEMORIES), _MOST_MEMORIES, config.memories)
+    times = doublings(config)
+
+    def zero() -> Array:
+        return jnp.zeros((count, max(times - 1, 1), config.outputs))
+
+    def solve(series: Array, use: Array) -> Array:
+        end_to_end = spread_windows(config, series, use, count).reshape(-1, config.outputs)
+        return _octaves(end_to_end, slice(config.window, None, config.window + 1), times)
+
+    def residual(memories: Array, rows: Array) -> Array:
+        memories, found = jnp.asarray(memories), _octaves(config.select(rows), slice(config.window, None), times)
+        kept, new = ((one - memories[:1]).reshape(len(one), -1) for one in (memories, found))
+        nearest = ((kept**2).sum(1)[None] - 2 * product(new, kept.T)).argmin(1)
+        return jnp.sqrt(((found - memories[nearest]) ** 2).mean(1) + 1e-12)
+
+    return ViewFunctions(View("rhythm", weight=1.0, onset=-0.5, signed=False, floor=0.3), zero, solve, residual)

@@ -1,0 +1,41 @@
+"""Channels that only rise, and reset, become their rise per row."""
+
+import numpy as np
+
+_LEAST_RISES, _RISES_PER_RESET = 10, 20
+
+
+def find_counters(values: np.ndarray) -> np.ndarray:
+    """The numbers of the channels that are never negative, and whose rare falls take most of their value."""
+    found = []
+    for channel in np.flatnonzero((np.diff(values, axis=0) < 0).mean(0) <= 1 / _RISES_PER_RESET):
+        known = values[np.isfinite(values[:, channel]), channel]
+        steps = np.diff(known)
+        rises, falls = (steps > 0).sum(), steps < 0
+        if rises < max(_LEAST_RISES, _RISES_PER_RESET * falls.sum()) or known.min() < 0:
+            continue
+        if (known[1:][falls] <= known[:-1][falls] / 2).all():
+            found.append(channel)
+    return np.array(found, int)
+
+
+class Rates:
+    """Remembers each counter's last reading, and its time in rows. A reset, or a first reading, gives a gap."""
+
+    def __init__(self, counters: np.ndarray) -> None:
+        self._counters = counters
+        self.state = {name: np.full(len(counters), np.nan) for name in ("reading", "read_at")}
+
+    def __call__(self, values: np.ndarray, clock: np.ndarray) -> np.ndarray:
+        if not len(self._counters):
+            return values
+        readings = np.vstack([self.state["reading"], values[:, self._counters]])
+        readings[np.isinf(readings)] = np.nan
+        times = np.vstack([self.state["read_at"], np.broadcast_to(clock[:, None], readings[1:].shape)])
+        latest = np.maximum.accumulate(np.isfinite(readings) * np.arange(len(readings))[:, None])
+        held, held_at = (np.take_along_axis(part, latest, 0) for part in (readings, times))
+        rise, rows = readings[1:] - held[:-1], times[1:] - held_at[:-1]
+        self.state = {"reading": held[-1], "read_at": held_at[-1]}
+        rates = values.astype(float)
+        rates[:, self._counters] = np.where((rise >= 0) & (rows > 0), rise / np.where(rows > 0, rows, 1), np.nan)
+        return rates

@@ -1,0 +1,58 @@
+"""Turns the views that compare rows with training's into evidence, and leaves only the forecasts' errors."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mtad_jax.models.contract import View
+from mtad_jax.scoring.filters import ewma
+from mtad_jax.scoring.stages.interface import Evidence, Signal, Stage
+from mtad_jax.settings import ScoringConfig
+from mtad_jax.support.trees import Arrays
+
+_SPAN = 6
+_HIGH = 0.95
+_NEW_NORMAL = 1.5  # times a channel's recent distance, which becomes its scale if that is more than training's
+_LEAST_SPREAD = 0.05
+
+
+def _split(signal: Signal) -> tuple[list[View], np.ndarray, Signal]:
+    is_novel = np.array([view.floor is not None for view in signal.views])
+    others = tuple(view for view in signal.views if view.floor is None)
+    novel = [view for view in signal.views if view.floor is not None]
+    return (
+        novel,
+        np.abs(signal.residual[:, is_novel]),
+        signal._replace(residual=signal.residual[:, ~is_novel], views=others),
+    )
+
+
+@dataclass
+class Novelty(Stage):
+    novelty_scale: np.ndarray
+    novelty_usual: np.ndarray
+
+    @classmethod
+    def fit(cls, config: ScoringConfig, signal: Signal) -> tuple[Self | None, Signal]:
+        views, sizes, _ = _split(signal)
+        if not views:
+            return None, signal
+        means = ewma(sizes, _SPAN, np.median(sizes[:1000], axis=0))
+        usual, high = np.quantile(means[:: 1 + len(means) // 5000], [0.5, _HIGH], axis=0)
+        return cls(config, high + np.array([[view.floor] for view in views]), usual).fitted_on(signal)
+
+    def first_state(self) -> Arrays:
+        return {"novelty": self.novelty_usual} | self.median_state("novelty", self.novelty_usual)
+
+    def step(self, signal: Signal) -> Signal:
+        views, sizes, rest = _split(signal)
+        scale = self.novelty_scale
+        if self.config.follow_levels:  # distances to windows stay as they are, because long faults show in them
+            followed = np.array([[_NEW_NORMAL * view.signed] for view in views])
+            scale = np.maximum(scale, followed * self.recent_median("novelty", sizes, signal.position))
+        squares = np.square(self.running_mean("novelty", sizes, _SPAN) / scale)
+        added = (
+            Evidence(view, np.sqrt(squares[:, i].mean(1)), squares[:, i], _LEAST_SPREAD) for i, view in enumerate(views)
+        )
+        return rest._replace(evidence=(*signal.evidence, *added))
