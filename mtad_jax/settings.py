@@ -29,6 +29,7 @@ AS_IN_FORMAT_1: Mapping[str, Any] = {
     "scoring.lead_in": "history",
     "scoring.stages": "forecasts",
     "threshold.name": "adaptive",
+    "threshold.patience": 1000,
 }
 
 
@@ -115,7 +116,7 @@ class ThresholdConfig:
 
     name: ThresholdName = "steady"
     sensitivity: float = 1.0  # steady, adaptive: 2 halves the margin above the usual scores
-    patience: int = 1000  # steady, adaptive: alerting rows before a change counts as the new normal
+    patience: int = 850  # steady, adaptive: alerting rows before a change counts as the new normal
     risk: float = 1e-3  # pot, spot, quantile: the false-alarm rate asked for
     initial_quantile: float = 0.98  # pot, spot
     z_min: float = 3.0  # ndt

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from mtad_jax.preparing.preparer import Habits, learn_habits
 from mtad_jax.preparing.scaling import Scaler
 from mtad_jax.scoring.calibration import RESOLUTION, Calibrator
 from mtad_jax.scoring.lead_in import keep_history
-from mtad_jax.scoring.windows import WindowScorer
+from mtad_jax.scoring.windows import WindowScorer, compile_scorer
 from mtad_jax.settings import Settings
 from mtad_jax.support.progress import log, progress
 from mtad_jax.support.timing import phase
@@ -200,11 +201,15 @@ def fit_fleet(
     # A closed form is cheap enough to hold out every block in turn, and then to learn from all the rows.
     fold_count = settings.training.folds if model.solve is not None else 1
     held_out = {job.name: _held_out(job, settings, fold_count) for job in learnt}
-    by_fold = []
-    for fold in range(fold_count):
-        jobs = [dataclasses.replace(job, ends=np.setdiff1d(job.ends, held_out[job.name][fold])) for job in learnt]
-        by_fold.append(train_fleet(model, settings, jobs, checkpoints))
-    final = train_fleet(model, settings, learnt) if fold_count > 1 else by_fold[0]
+    rounds = [
+        [dataclasses.replace(job, ends=np.setdiff1d(job.ends, held_out[job.name][fold])) for job in learnt]
+        for fold in range(fold_count)
+    ]
+    with ThreadPoolExecutor(1) as meanwhile:
+        if model.solve is not None:
+            meanwhile.submit(compile_scorer, model)
+        by_fold = [train_fleet(model, settings, jobs, checkpoints) for jobs in rounds]
+        final = train_fleet(model, settings, learnt) if fold_count > 1 else by_fold[0]
 
     fleet = Fleet(settings, model, tuple(channels))
     with phase("score"), progress("calibrating", len(prepared)) as advance:

@@ -106,6 +106,16 @@ def evaluate(labels: Labels, scored: Scored, buffer: int = VUS_BUFFER, delay: in
     return _measure(*_judge(labels, scored), buffer, delay)
 
 
+def headline(labels: Labels, score: np.ndarray, alerts: np.ndarray) -> tuple[float, float, float]:
+    """Just AUC-PR, F1 and the false-positive rate, quickly. The labels must hold both classes."""
+    truth = np.asarray(labels.is_anomaly, bool)
+    return (
+        areas(truth, score)[0],
+        float(2 * (truth & alerts).sum() / (truth.sum() + alerts.sum())),
+        alerts[~truth].mean(),
+    )
+
+
 def mean_over(entities: Sequence[Metrics]) -> Metrics:
     """Each metric's mean over the entities that define it."""
     defined = {name: [value for one in entities if (value := one[name]) is not None] for name in entities[0]}

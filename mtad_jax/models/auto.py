@@ -74,6 +74,7 @@ RECIPE = Recipe(
         "model.relations": True,
         "model.channel_neighbours": True,
         "model.rhythm": True,
+        "model.wary": True,
         "training.folds": 5,
         "scoring.error_lags": 0,
     },

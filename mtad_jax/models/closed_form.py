@@ -67,13 +67,13 @@ def leading_axes(scatter: Float[Array, "channel channel"], count: int) -> tuple[
     return values[len(values) - count :], vectors[:, len(values) - count :]
 
 
-def loaded(gram: Float[Array, "feature feature"], penalty: float) -> Float[Array, "feature feature"]:
+def loaded(gram: Float[Array, "feature feature"], penalty: float | Array) -> Float[Array, "feature feature"]:
     # The second term outweighs float32's rounding, which would otherwise break collinear channels on long series.
     return gram + (penalty + 1e-6 * jnp.trace(gram)) * jnp.eye(len(gram))
 
 
 def ridge(
-    mean: Float[Array, " feature"], scatter: Float[Array, "feature feature"], inputs: int, penalty: float
+    mean: Float[Array, " feature"], scatter: Float[Array, "feature feature"], inputs: int, penalty: float | Array
 ) -> dict:
     """Regress the trailing features on the first `inputs`, with an intercept that isn't penalised."""
     kernel = jnp.linalg.solve(loaded(scatter[:inputs, :inputs], penalty), scatter[:inputs, inputs:])
@@ -84,7 +84,7 @@ def lagged(windows: Float[Array, "batch time channel"], lags: int) -> Float[Arra
     return windows[:, -lags:].reshape(len(windows), -1)
 
 
-def solve_forecast(config: Config, series: Array, use: Array, lags: int, penalty: float) -> dict:
+def solve_forecast(config: Config, series: Array, use: Array, lags: int, penalty: float | Array) -> dict:
     """A ridge forecast of the targets from the last `lags` rows of every channel."""
 
     def features(windows: Array) -> Array:

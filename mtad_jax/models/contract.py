@@ -1,5 +1,6 @@
 """What the trainer and the scorer need from a model. Everything is written for one entity."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -62,7 +63,8 @@ class View(NamedTuple):
     held-out values. A view that isn't `signed` holds distances.
 
     A view with a `floor` isn't an error in time, but says how far the rows are from training's. It is judged channel
-    by channel, and differences below the floor mean nothing. Its `onset` is in spreads above its usual level.
+    by channel, and differences below the floor mean nothing. Its `onset` is in spreads above its usual level,
+    and `most` is the largest excess that counts.
     """
 
     name: str
@@ -70,6 +72,7 @@ class View(NamedTuple):
     onset: float = 1.0
     signed: bool = True
     floor: float | None = None
+    most: float = math.inf
 
 
 class Model(NamedTuple):

@@ -26,7 +26,7 @@ class CrossForecast(NamedTuple):
     solve: Callable[[Array, Array], dict]  # from a series, and the rows to use
 
 
-def _factored(config: Config, lags: int, penalty: float, factors: int) -> CrossForecast:
+def _factored(config: Config, lags: int, penalty: float | Array, factors: int) -> CrossForecast:
     def zero() -> dict:
         shapes = {"axes": (config.channels, factors), "kernel": (lags * factors, config.outputs)}
         shapes |= {"own": (lags, config.outputs)}
@@ -64,7 +64,7 @@ def _factored(config: Config, lags: int, penalty: float, factors: int) -> CrossF
     return CrossForecast(zero, apply, solve)
 
 
-def cross_forecast(config: Config, lags: int, penalty: float, factors: int | None) -> CrossForecast:
+def cross_forecast(config: Config, lags: int, penalty: float | Array, factors: int | None) -> CrossForecast:
     """`factors` components stand for the channels, if those are over twice as many."""
     if factors is not None and config.channels > 2 * factors:
         return _factored(config, lags, penalty, factors)

@@ -46,7 +46,11 @@ def on_each_device(function: Callable[..., Any], in_specs: Any, size: int | None
 
 
 def over_entities(
-    function: Callable[..., Any], parallel: str, donate_first: bool = False, size: int | None = None
+    function: Callable[..., Any],
+    parallel: str,
+    donate_first: bool = False,
+    size: int | None = None,
+    brief: bool = False,
 ) -> Compiled:
     """Lift `function` to arguments with a leading entity axis, whose length is a multiple of the mesh's `size`."""
 
@@ -55,4 +59,6 @@ def over_entities(
             return jax.vmap(function)(*arguments)
         return jax.lax.map(lambda one: function(*one), arguments)
 
-    return on_each_device(on_device, PartitionSpec(AXIS), size, donate_argnums=(0,) if donate_first else ())
+    return on_each_device(
+        on_device, PartitionSpec(AXIS), size, brief=brief, donate_argnums=(0,) if donate_first else ()
+    )

@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 from scipy.signal import lfilter
 
-from mtad_jax.preparing.seasons import Season
+from mtad_jax.preparing.seasons import Season, leeway
 from mtad_jax.support.clocks import DAY, HOUR, clock_changes, near_clock_change
 
 _CYCLES_REMEMBERED = 2
@@ -22,7 +22,7 @@ _VALUES_AT_ONCE = 2**21
 class Phase:
     def __init__(self, season: Season, interval: float, trained_until: float) -> None:
         self._season, self._interval, self._trained_until = season, interval, trained_until
-        self._standard = season.profile / season.noise
+        self._standard, self._leeway = season.profile / season.noise, leeway(season)
         self.state: dict[str, np.ndarray] = {"misfit": np.empty(0), "settled": np.array(0)}
 
     def _misfit(self, standard: np.ndarray, slots: np.ndarray) -> np.ndarray:
@@ -85,4 +85,5 @@ class Phase:
                 slots.append(self._by_the_clock(standard[part], seconds[part]))
             else:
                 slots.append(self._by_search(standard[part], rows[part]))
-        return self._season.profile[np.concatenate(slots)]
+        profile, below, above = (part[np.concatenate(slots)] for part in (self._season.profile, *self._leeway))
+        return profile + np.clip(np.nan_to_num(centred - profile), below, above)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
 from mtad_jax.support.clocks import DAY, HOUR, clock_changes
 
@@ -20,6 +20,7 @@ _LEAST_CORRELATION = 0.5
 _WIDTHS = (1, 3, 9, 27, 81)  # slots, of the smoothing
 _KINDS_OF_DAY = ((0,) * 7, (0, 0, 1, 1, 0, 0, 0), tuple(range(7)))  # from Thursday, as 1970 began
 _RICHER_MUST_LEAVE = 0.8  # of the error, for more kinds of day to be worth it
+_LATE_SECONDS, _STEEP = 300, 4.0  # the latter in deviations of the noise
 _VALUES_AT_ONCE = 2**20
 
 
@@ -33,6 +34,19 @@ class Season(NamedTuple):
     slot: np.ndarray  # its length on the clock
     origin: np.ndarray  # the time of a first slot
     timed: np.ndarray
+
+
+def leeway(season: Season) -> tuple[np.ndarray, np.ndarray]:
+    """How far below and above its profile each slot may be, because a steep step may come a little early or late."""
+    near = max(round(_LATE_SECONDS / float(season.slot)), 1) if season.timed else 1
+    low, high = (
+        extreme(season.profile, 2 * near + 1, axis=0, mode="wrap") for extreme in (minimum_filter1d, maximum_filter1d)
+    )
+    across = np.abs(
+        np.roll(season.profile, 4 * near, 0) - np.roll(season.profile, -4 * near, 0)
+    )  # a short job has none
+    steep = (high - low > _STEEP * season.noise) & (across > (high - low) / 2) & (across < 2 * (high - low))
+    return (low - season.profile) * steep, (high - season.profile) * steep
 
 
 def _row_period(values: np.ndarray) -> int:
@@ -188,4 +202,7 @@ def fit_season(values: np.ndarray, seconds: np.ndarray | None, interval: float) 
         return None, explained
     profile = week.T[: 7 if weekly.any() else 1].reshape(-1, len(channels)) * scale[channels]
     noise = np.sqrt(np.nansum((centred - explained)[:, channels] ** 2, 0) / count[channels]) + 0.01 * scale[channels]
-    return Season(channels, profile, noise, weekly, *map(np.array, (float(slot), float(origin), timed))), explained
+    season = Season(channels, profile, noise, weekly, *map(np.array, (float(slot), float(origin), timed)))
+    below, above = (side[index % len(profile)] for side in leeway(season))
+    explained[:, channels] += np.clip(np.nan_to_num((centred - explained)[:, channels]), below, above)
+    return season, explained

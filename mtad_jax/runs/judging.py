@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from mtad_jax import datasets
-from mtad_jax.engine.detection import with_hindsight
 from mtad_jax.metrics import Scored, evaluate_fleet
 from mtad_jax.metrics.summary import mean_over, random_scores
 from mtad_jax.models import registry
@@ -29,12 +28,6 @@ def judge(spec: RunSpec, share: Share) -> dict[str, Any]:
             one for name, one in metrics["entities"].items() if datasets.is_tuning_entity(spec.dataset, name) == tuning
         ]
         metrics[part] = mean_over(chosen) if chosen else None
-
-    looked_back = {name: with_hindsight(fleet, trace).rows for name, trace in share.traces.items()}
-    both_sides = {name: Scored(one.score, one.is_anomaly) for name, one in looked_back.items()}
-    metrics["hindsight"] = {
-        "mean": evaluate_fleet(share.labels, both_sides, buffer=0)["mean"] | {"vus_pr": None, "vus_roc": None}
-    }
 
     rngs = {name: np.random.default_rng(entity_seed(spec.seed, name)) for name in rows}
     metrics["random"] = headline(

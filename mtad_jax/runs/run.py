@@ -48,7 +48,7 @@ def environment() -> dict[str, Any]:
     }
 
 
-def _fit_and_score(spec: RunSpec, names: list[str], checkpoints: Path) -> Share:
+def fit_and_score(spec: RunSpec, names: list[str], checkpoints: Path) -> Share:
     source, root = datasets.source(spec.dataset), datasets.data_root(spec.data_dir)
     with phase("load"):
         recordings = {name: source.load(root, name, spec.preset == "paper") for name in names}
@@ -120,7 +120,7 @@ def run(spec: RunSpec) -> dict[str, Any] | None:
         with phase("load"):
             names = datasets.source(spec.dataset).entities(datasets.data_root(spec.data_dir), spec.entities)
         require(len(names) >= team.size, f"{team.size} hosts can't share {len(names)} entities. Use fewer hosts.")
-        share = _fit_and_score(spec, team.share(names), checkpoints)
+        share = fit_and_score(spec, team.share(names), checkpoints)
         if team.index:
             share.write(team.folder(team.index))
             team.hand_in()

@@ -51,7 +51,9 @@ def _chunk_scorer(model: Model, tile: int, device_count: int) -> Compiled:
         return jax.lax.fori_loop(0, tiles[0], fill, empty)
 
     spec = PartitionSpec(devices.AXIS)
-    return devices.on_each_device(on_device, (PartitionSpec(), spec, spec, spec), device_count)
+    return devices.on_each_device(
+        on_device, (PartitionSpec(), spec, spec, spec), device_count, brief=model.solve is not None
+    )
 
 
 @functools.lru_cache(maxsize=16)
@@ -103,3 +105,9 @@ class WindowScorer:
         windows = rows.take(picked[:, None] + np.arange(1 - self._model.config.window, 1), axis=0, mode="clip")
         outputs = _jitted(self._model.apply)(self._on_one_device, windows)
         return {name: np.asarray(maps).mean(0) for name, maps in outputs.items() if name.endswith("attention")}
+
+
+def compile_scorer(model: Model) -> None:
+    """Ahead of need, so that another core can do it while the model is fitted."""
+    params = jax.tree.map(lambda one: np.ones(one.shape, one.dtype), jax.eval_shape(model.init, jax.random.key(0)))
+    WindowScorer(model, params).errors(np.zeros((model.config.window + 2, model.config.channels), np.float32))

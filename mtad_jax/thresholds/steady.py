@@ -4,16 +4,16 @@ import numpy as np
 
 _BLOCK = 50
 _HISTORY = 3000
-_HIGH, _TIMES = 0.9, 2.5
-_LEAST_MARGIN, _MOST_MARGIN = 1.5, 4.0
+_HIGH, _TIMES = 0.95, 3.0
+_LEAST_MARGIN, _MOST_MARGIN = 1.5, 3.0
 
 
 class Steady:
     """A baseline plus a margin, both set every 50 rows.
 
     The baseline is the median of the last `2 * patience` rows' block means, and at least training's median. So a fault
-    stays flagged for `patience` rows, and is then the new normal. The margin is 2.5 times the 90th percentile of the
-    last 3,000 scores over their baselines, kept between 1.5 and 4 units, and divided by the sensitivity.
+    stays flagged for `patience` rows, and is then the new normal. The margin is 3 times the 95th percentile of the
+    last 3,000 scores over their baselines, kept between 1.5 and 3 units, and divided by the sensitivity.
     """
 
     def __init__(self, scores: np.ndarray, sensitivity: float, patience: int, unit: float) -> None:

@@ -63,7 +63,7 @@ def _fleet_solver(model: Model, parallel: str, size: int | None) -> Compiled:
         use = jnp.zeros(len(job.series), bool).at[job.ends].max(jnp.arange(len(job.ends)) < job.windows)
         return model.solve(model.init(_key(job)), job.series, use)
 
-    return devices.over_entities(solve, parallel, size=size)
+    return devices.over_entities(solve, parallel, size=size, brief=True)
 
 
 def _descend(

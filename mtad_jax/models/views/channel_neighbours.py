@@ -4,16 +4,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mtad_jax.models.closed_form import product
 from mtad_jax.models.contract import View
 from mtad_jax.models.views.interface import AutoConfig, ViewFunctions, by_doubling, doublings, spread_windows
 
-_SPANS = 4
+_SPANS, _FEATURES = 4, 6
 _MEMORIES_IN_ALL, _LEAST_MEMORIES = 2048, 48
+_AT_ONCE = 4  # memories, which then share one pass over the rows
 _LEAST_SCALE = 0.03
 
 
-def _describe(rows: Float[Array, "time target"], wanted: slice, times: int) -> Float[Array, "span target feature row"]:
+def _describe(rows: Float[Array, "time target"], wanted: slice, times: int) -> Float[Array, "feature span target row"]:
     """The mean, deviation and extremes of the readings, and the mean and largest step, over the longest spans."""
     rows = rows - 0.5
     steps = jnp.abs(rows - jnp.roll(rows, 1, axis=0))
@@ -23,19 +23,19 @@ def _describe(rows: Float[Array, "time target"], wanted: slice, times: int) -> F
         return (means, peaks), (means[wanted], peaks[wanted])
 
     start = (jnp.stack([rows, 4 * steps, rows**2], axis=1), jnp.stack([rows, -rows, steps], axis=1))
-    means, peaks = (part[-_SPANS:] for part in by_doubling(double, start, times)[1])
-    deviation = 2 * jnp.sqrt(jnp.maximum(means[:, :, 2:] - means[:, :, :1] ** 2, 0) + 1e-5)
-    return jnp.concatenate([means[:, :, :2], deviation, peaks], axis=2).transpose(0, 3, 2, 1)
+    means, peaks = (part[-_SPANS:].transpose(2, 0, 3, 1) for part in by_doubling(double, start, times)[1])
+    deviation = 2 * jnp.sqrt(jnp.maximum(means[2:] - means[:1] ** 2, 0) + 1e-5)
+    return jnp.concatenate([means[:2], deviation, peaks])
 
 
 def channel_neighbour_view(config: AutoConfig) -> ViewFunctions | None:
     if not config.channel_neighbours:
         return None
-    count = min(max(_MEMORIES_IN_ALL // config.outputs, _LEAST_MEMORIES), config.memories)
+    count = min(max(_MEMORIES_IN_ALL // config.outputs // _AT_ONCE * _AT_ONCE, _LEAST_MEMORIES), config.memories)
     times = max(doublings(config), 1)
 
     def zero() -> dict:
-        shape = (min(times, _SPANS), config.outputs, 6)
+        shape = (_FEATURES, min(times, _SPANS), config.outputs)
         return {
             "centre": jnp.zeros((*shape, 1)),
             "scale": jnp.ones((*shape, 1)),
@@ -48,20 +48,20 @@ def channel_neighbour_view(config: AutoConfig) -> ViewFunctions | None:
         centre, scale = features.mean(3, keepdims=True), 3 * features.std(3, keepdims=True) + _LEAST_SCALE
         return {"centre": centre, "scale": scale, "memories": (features - centre) / scale}
 
-    def nearest(pair: tuple[Array, Array]) -> Array:
-        memories, features = pair  # (feature, memory) and (feature, row)
-        closest = ((memories**2).sum(0)[:, None] - 2 * product(memories.T, features)).min(0)
-        return (closest + (features**2).sum(0)) / len(features)
-
     def residual(params: dict, rows: Array) -> Array:
         features = (_describe(config.select(rows), slice(config.window, None), times) - params["centre"]) / params[
             "scale"
         ]
-        flat = tuple(part.reshape(-1, *part.shape[2:]) for part in (jnp.asarray(params["memories"]), features))
-        squares = jax.lax.map(nearest, flat).reshape(len(features), config.outputs, -1)
-        # The constant hides the rounding in that difference of squares.
-        return jnp.sqrt(jnp.maximum(squares, 0) + 1e-4).mean(0).T
+
+        def nearer(so_far: Array, memory: Array) -> tuple[Array, None]:
+            """Term by term, which XLA fuses into one pass. Six features are too few for a matrix product."""
+            squares = sum((features[index] - memory[index][..., None]) ** 2 for index in range(_FEATURES))
+            return jnp.minimum(so_far, squares), None
+
+        memories = jnp.moveaxis(params["memories"], 3, 0)
+        squares = jax.lax.scan(nearer, jnp.full(features.shape[1:], jnp.inf), memories, unroll=_AT_ONCE)[0]
+        return jnp.sqrt(squares / _FEATURES + 1e-4).mean(0).T
 
     # Among many channels, some are always doing something new and harmless.
-    view = View("neighbours", weight=2.5 / config.outputs, onset=-0.5, signed=False, floor=0.05)
+    view = View("neighbours", weight=2.5 / config.outputs, onset=-0.25, signed=False, floor=0.05)
     return ViewFunctions(view, zero, solve, residual)

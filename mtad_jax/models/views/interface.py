@@ -27,6 +27,7 @@ class AutoConfig(Config):
     relations: bool = False
     channel_neighbours: bool = False
     rhythm: bool = False
+    wary: bool = False  # the fewer rows the cross forecast has for each weight, the larger its penalty
 
     def __post_init__(self) -> None:
         super().__post_init__()

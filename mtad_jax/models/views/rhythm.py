@@ -37,4 +37,6 @@ def rhythm_view(config: AutoConfig) -> ViewFunctions | None:
         nearest = ((kept**2).sum(1)[None] - 2 * product(new, kept.T)).argmin(1)
         return jnp.sqrt(((found - memories[nearest]) ** 2).mean(1) + 1e-12)
 
-    return ViewFunctions(View("rhythm", weight=1.0, onset=-0.5, signed=False, floor=0.3), zero, solve, residual)
+    return ViewFunctions(
+        View("rhythm", weight=1.0, onset=-0.5, signed=False, floor=0.3, most=2.0), zero, solve, residual
+    )

@@ -1,7 +1,8 @@
-"""Adds the evidence up to a score, which is about 1 on a usual row.
+"""Adds the evidence up to a score.
 
 Each level is measured in spreads above its median on held-out rows, a spread being the way to its 99th percentile.
-Each counts by a logarithm, so that several mild signs outweigh a single strong one.
+Each counts by a logarithm, so that several mild signs outweigh a single strong one. Evidence without a spread
+runs from 0 to 1, and lifts the score to its weight above the usual one, if the rest hasn't.
 """
 
 from dataclasses import dataclass
@@ -17,20 +18,29 @@ from mtad_jax.settings import ScoringConfig
 class Blending(Stage):
     usual_level: np.ndarray
     level_spread: np.ndarray
+    usual_score: np.ndarray
 
     @classmethod
     def fit(cls, config: ScoringConfig, signal: Signal) -> tuple[Self, Signal]:
         usual, high = np.quantile([one.level for one in signal.evidence], [0.5, 0.99], axis=1)
-        return cls(config, usual, high - usual + [one.least_spread for one in signal.evidence]).fitted_on(signal)
+        stage = cls(config, usual, high - usual + [one.least_spread for one in signal.evidence], np.array(0.0))
+        stage.usual_score = np.array(np.median(sum(stage._parts(signal))))
+        return stage.fitted_on(signal)
 
-    def step(self, signal: Signal) -> Signal:
+    def _parts(self, signal: Signal) -> list[np.ndarray]:
         parts: list[np.ndarray] = []
-        for one, usual, spread in zip(signal.evidence, self.usual_level, self.level_spread, strict=False):
+        for one, usual, spread in zip(signal.evidence, self.usual_level, self.level_spread, strict=True):
             spreads = (one.level - usual) / (spread or 1)
             if not parts:
                 parts.append(np.exp(np.minimum(spreads, 0)) + np.arcsinh(np.maximum(spreads, 0)))
-            elif one.least_spread:
-                parts.append(one.view.weight * np.log1p(np.maximum(spreads - one.view.onset, 0)))
             else:
-                parts.append(one.view.weight * one.level)
+                excess = np.clip(spreads - one.view.onset, 0, one.view.most) * bool(one.least_spread)
+                parts.append(one.view.weight * np.log1p(excess))
+        return parts
+
+    def step(self, signal: Signal) -> Signal:
+        parts = self._parts(signal)
+        for index, one in enumerate(signal.evidence):
+            if not one.least_spread:
+                parts[index] = one.level * np.maximum(self.usual_score + one.view.weight - sum(parts), 0)
         return shared_out(signal, parts)

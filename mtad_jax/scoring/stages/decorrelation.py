@@ -13,7 +13,7 @@ from mtad_jax.settings import ScoringConfig
 
 _FOLDS = 5
 _MOST_EXACT, _AXES, _ITERATIONS = 256, 48, 3
-_RARE, _RARE_DEVIATIONS = 0.998, 5.0  # an error of a size that one row in 500 has counts for no more deviations
+_RARE, _RARE_DEVIATIONS = 0.998, 4.0  # an error of a size that one row in 500 has counts for no more deviations
 
 
 def _axes(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -20,7 +20,7 @@ class Evidence(NamedTuple):
     view: View
     level: np.ndarray
     blame: np.ndarray
-    least_spread: float  # of the level on healthy rows; 0 says that the level is in the score's units already
+    least_spread: float  # of the level on healthy rows; 0 for one that needs no scaling
 
 
 class Signal(NamedTuple):

@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from mtad_jax.models.contract import View
+from mtad_jax.scoring.doubt import doubt
 from mtad_jax.scoring.filters import ewma
 from mtad_jax.scoring.stages.interface import Evidence, Signal, Stage
 from mtad_jax.settings import ScoringConfig
@@ -19,9 +20,9 @@ _SLOW_SPAN, _QUICK_SPAN, _QUICK_SLACK = 24, 5, 1.5
 _LEAST_DEVIATIONS, _LEAST_ROW_DEVIATIONS = 4.2, 3.0  # of the running mean, and of single rows
 _LEAST_SHIFT, _LEAST_BREAK = 0.35, 0.1  # of the range: in a level, and in a view
 _FOLDS = 5
-_VIEW = View("limits", weight=2.5)
+_RESTLESS = 2
+_VIEW = View("limits", weight=2.4)
 _FULL_AT = 1.4  # times a limit
-_DOUBT = 4.0  # independent stretches of training at which a limit is doubled
 
 
 def _watched(signal: Signal) -> np.ndarray:
@@ -31,21 +32,17 @@ def _watched(signal: Signal) -> np.ndarray:
     return np.concatenate([signal.levels[:, None], signal.residual[:, chosen]], axis=1)
 
 
+def _without_evidence(signal: Signal) -> Signal:
+    nothing = np.zeros_like(signal.residual[:, 0])
+    return signal._replace(evidence=(*signal.evidence, Evidence(_VIEW, nothing[:, 0], nothing, 0.0)))
+
+
 def _peak(block: np.ndarray) -> np.ndarray:
     return np.abs(block).max(0)
 
 
 def _mean_square(block: np.ndarray) -> np.ndarray:
     return np.square(block).mean(0)
-
-
-def independent_stretches(values: np.ndarray) -> np.ndarray:
-    """How many independent readings each column is worth, by the variance of its means over long blocks."""
-    worth = np.full(values.shape[1:], np.inf)
-    for count in (count for count in (4, 8, 16, 32) if count <= len(values)):
-        means = np.stack([block.mean(0) for block in np.array_split(values, count)])
-        worth = np.minimum(worth, count * (values.var(0) + 1e-12) / (means.var(0, ddof=1) + 1e-14))
-    return worth
 
 
 @dataclass
@@ -66,20 +63,17 @@ class Limits(Stage):
         means = ewma(values - centre, _SLOW_SPAN, np.zeros_like(centre))
         blocks = np.array_split(means, min(_FOLDS, len(means)))
         peaks, squares = (np.stack([of(block) for block in blocks]) for of in (_peak, _mean_square))
-        # A channel that wanders slowly has shown little of its range.
-        doubt = 1 + _DOUBT / independent_stretches(values)
-        floor = np.maximum(
-            _LEAST_ROW_DEVIATIONS * values.std(0), [[_LEAST_SHIFT], *[[_LEAST_BREAK]] * (len(centre) - 1)]
-        )
 
-        def limit(chosen: np.ndarray) -> np.ndarray:
-            seen = np.maximum(peaks[chosen].max(0), _LEAST_DEVIATIONS * np.sqrt(squares[chosen].mean(0)))
-            return np.maximum(seen, floor) * doubt
+        def seen(chosen: np.ndarray) -> np.ndarray:
+            return np.maximum(peaks[chosen].max(0), _LEAST_DEVIATIONS * np.sqrt(squares[chosen].mean(0)))
 
-        # Where one part of training broke the limits of the others, new rows may too.
+        # Where one part of training took several channels beyond the other parts, new rows may too.
         folds = np.arange(len(blocks))
-        broken = np.max([(peaks[fold] / limit(folds != fold)).max(1) for fold in folds], axis=0)
-        return cls(config, centre, limit(folds >= 0) * np.maximum(broken, 1)[:, None]).fitted_on(signal)
+        broken = np.max([peaks[fold] / (seen(folds != fold) + config.noise_floor) for fold in folds], axis=0)
+        restless = np.maximum(np.sort(broken)[:, -min(2, broken.shape[1])], 1)[:, None] ** _RESTLESS
+        least = np.array([[_LEAST_SHIFT]] + [[_LEAST_BREAK]] * (len(centre) - 1))
+        limit = np.maximum(seen(folds >= 0), np.maximum(_LEAST_ROW_DEVIATIONS * values.std(0), least))
+        return cls(config, centre, limit * restless * doubt(values)), _without_evidence(signal)
 
     def first_state(self) -> Arrays:
         zero = np.zeros_like(self.limit)
@@ -87,15 +81,15 @@ class Limits(Stage):
 
     def step(self, signal: Signal) -> Signal:
         if signal.levels is None:
-            nothing = np.zeros_like(signal.residual[:, 0])
-            return signal._replace(evidence=(*signal.evidence, Evidence(_VIEW, nothing[:, 0], nothing, 0.0)))
+            return _without_evidence(signal)
         values = _watched(signal)
         ratios = (values - self.limit_centre) / self.limit * (1 if signal.known is None else signal.known[:, None])
         slow = self.running_mean("limit_slow", ratios, _SLOW_SPAN)
         quick = self.running_mean("limit_quick", ratios, _QUICK_SPAN)
+        slow, quick = slow.astype(np.float32), quick.astype(np.float32)
         beyond = np.minimum(np.abs(slow), _QUICK_SLACK * np.abs(quick))
         if self.config.follow_levels:  # the recent level is as normal as training's
-            recent = self.recent_median("limit", ratios, signal.position)
+            recent = self.recent_median("limit", ratios.astype(np.float32), signal.position)
             beyond = np.minimum(beyond, np.minimum(np.abs(slow - recent), _QUICK_SLACK * np.abs(quick - recent)))
         beyond = beyond.max(1)
         level = np.clip((beyond.max(1) - 1) / (_FULL_AT - 1), 0, 1)

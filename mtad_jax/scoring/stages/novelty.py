@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from mtad_jax.models.contract import View
+from mtad_jax.scoring.doubt import doubt
 from mtad_jax.scoring.filters import ewma
 from mtad_jax.scoring.stages.interface import Evidence, Signal, Stage
 from mtad_jax.settings import ScoringConfig
@@ -13,6 +14,7 @@ from mtad_jax.support.trees import Arrays
 
 _SPAN = 6
 _HIGH = 0.95
+_RARE, _RARE_SCALES = 0.998, 2.0  # what one row in 500 shows counts for no more scales than this
 _NEW_NORMAL = 1.5  # times a channel's recent distance, which becomes its scale if that is more than training's
 _LEAST_SPREAD = 0.05
 
@@ -39,8 +41,11 @@ class Novelty(Stage):
         if not views:
             return None, signal
         means = ewma(sizes, _SPAN, np.median(sizes[:1000], axis=0))
-        usual, high = np.quantile(means[:: 1 + len(means) // 5000], [0.5, _HIGH], axis=0)
-        return cls(config, high + np.array([[view.floor] for view in views]), usual).fitted_on(signal)
+        usual, high, rare = np.quantile(means[:: 1 + len(means) // 5000], [0.5, _HIGH, _RARE], axis=0)
+        scale = np.maximum(high, rare / _RARE_SCALES) + np.array([[view.floor] for view in views])
+        signed = signal.residual[:, [view.floor is not None for view in signal.views]]
+        widening = np.where([[view.signed] for view in views], doubt(signed), 1)
+        return cls(config, scale * widening, usual), cls(config, scale, usual).step(signal)
 
     def first_state(self) -> Arrays:
         return {"novelty": self.novelty_usual} | self.median_state("novelty", self.novelty_usual)

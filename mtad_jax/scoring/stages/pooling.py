@@ -23,10 +23,15 @@ def _sizes(residual: np.ndarray) -> np.ndarray:
 @dataclass
 class Pooling(Stage):
     usual_error: np.ndarray
+    least_error_spread: np.ndarray
 
     @classmethod
     def fit(cls, config: ScoringConfig, signal: Signal) -> tuple[Self, Signal]:
-        return cls(config, np.array(np.median(_sizes(signal.residual)))).fitted_on(signal)
+        usual, (rows, _, targets) = np.median(_sizes(signal.residual)), signal.residual.shape
+        # With few rows for each channel, the final model's errors differ from those of the held-out ones.
+        return cls(config, np.array(usual), np.array(_LEAST_SPREAD + usual * min(targets / rows, 1) / 2)).fitted_on(
+            signal
+        )
 
     def first_state(self) -> Arrays:
         return {"error": self.usual_error, "recent_error": self.usual_error}
@@ -38,5 +43,5 @@ class Pooling(Stage):
         if self.config.quick_release:  # a mean alone keeps an alert up long after its fault has ended
             recent = self.running_mean("recent_error", sizes, max(_RECENT_SHARE * span, 1))
             level = np.minimum(level, (1 + targets**-0.5) * recent)  # fewer targets, noisier mean
-        lead = Evidence(_VIEW, level, signal.blame.mean(1), _LEAST_SPREAD)
+        lead = Evidence(_VIEW, level, signal.blame.mean(1), float(self.least_error_spread))
         return signal._replace(evidence=(lead, *signal.evidence))

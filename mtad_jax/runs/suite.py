@@ -1,0 +1,86 @@
+"""The seven sets on which the default detector is judged, with one configuration for all."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from mtad_jax.engine.detection import with_hindsight
+from mtad_jax.metrics import Labels
+from mtad_jax.metrics.summary import headline
+from mtad_jax.runs.markdown import markdown, number
+from mtad_jax.runs.share import Share
+from mtad_jax.thresholds import make_rule
+
+SUITE = ("smd", "smap", "msl", "tep", "batadal", "gecco", "daphnet")
+_REWEIGHED = ("relations", "neighbours", "rhythm")
+_FACTORS, _SENSITIVITIES = (0.0, 0.5, 1.0, 2.0), (0.7, 1.0, 1.4)
+
+Figures = Mapping[str, Any]  # by set, the means of AUC-PR, F1 and the false-positive rate
+
+
+def _mean(labels: Mapping[str, Labels], results: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> list[float]:
+    return np.mean([headline(labels[name], *one) for name, one in results.items()], axis=0).tolist()
+
+
+def figures(share: Share, hindsight: bool = False) -> list[float]:
+    rows = {name: (with_hindsight(share.fleet, one) if hindsight else one).rows for name, one in share.traces.items()}
+    return _mean(share.labels, {name: (one.score, one.is_anomaly) for name, one in rows.items()})
+
+
+def reweighed(share: Share) -> Iterator[tuple[str, list[float]]]:
+    """The figures for a grid of factors on the views' parts of the score, and of sensitivities."""
+    fleet, method = share.fleet, share.fleet.settings.scoring.method
+    for factors in itertools.product(_FACTORS, repeat=len(_REWEIGHED)):
+        scores = {}
+        for name, trace in share.traces.items():
+            assert trace.context
+            views, scores[name] = {view.name: view for view in fleet.model.views}, trace.rows.score.copy()
+            for view, factor in zip(_REWEIGHED, factors, strict=True):
+                usual = views[view].weight * np.log1p(max(-views[view].onset, 0))
+                scores[name] += (factor - 1) * (trace.context.parts[view] - usual)
+        for sensitivity in _SENSITIVITIES:
+            config = fleet.settings.override({"threshold.sensitivity": sensitivity}).threshold
+            rules = {name: make_rule(config, fleet.entities[name].references[method]) for name in scores}
+            results = {name: (score, score > rules[name](score)) for name, score in scores.items()}
+            yield " ".join(map(str, (*factors, sensitivity))), _mean(share.labels, results)
+
+
+def left_out_in_turn(grid: Mapping[str, Figures]) -> Figures:
+    """Each set's figures under the grid's point that is best on the other sets, by AUC-PR + F1 - 3 false positives."""
+
+    def merit(point: str, without: str) -> float:
+        return float(sum(np.dot(points[point], [1, 1, -3]) for name, points in grid.items() if name != without))
+
+    return {name: points[max(points, key=lambda point: merit(point, name))] for name, points in grid.items()}
+
+
+def _cells(values: Any) -> list[str]:
+    return [number(values[0]), number(values[1]), f"{values[2]:.1%}"]
+
+
+def _with_mean(by_set: Figures) -> dict[str, Any]:
+    return {**by_set, "the suite": np.mean(list(by_set.values()), axis=0)}
+
+
+def suite_table(run: Mapping[str, Any]) -> str:
+    causal, hindsight = _with_mean(run["causal"]), _with_mean(run["hindsight"])
+    rows = [
+        [name.upper() if name in SUITE else name, *_cells(one), number(hindsight[name][0])]
+        for name, one in causal.items()
+    ]
+    if run.get("grid"):
+        rows.append(
+            ["the suite, each set left out", *_cells(_with_mean(left_out_in_turn(run["grid"]))["the suite"]), ""]
+        )
+    return markdown(["Set", "AUC-PR", "F1", "Normal rows flagged", "AUC-PR with hindsight"], rows)
+
+
+def ablation_table(runs: Mapping[str, Figures]) -> str:
+    rows = [
+        [name, *(number(one[0]) for one in by_set.values()), *_cells(_with_mean(by_set)["the suite"])]
+        for name, by_set in runs.items()
+    ]
+    sets = [name.upper() for name in next(iter(runs.values()))]
+    return markdown(["AUC-PR", *sets, "Mean", "F1", "Normal rows flagged"], rows)
