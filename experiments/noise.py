@@ -3,12 +3,14 @@
 python experiments/noise.py
 """
 
+import dataclasses
 from statistics import fmean
 
 from mtad_jax.cli.arguments import add_seeds, names, run_parser, run_spec
 from mtad_jax.cli.process import command, use_every_core
 from mtad_jax.report.figures import curves
 from mtad_jax.runs.study import comparison, over_seeds, publish, variant
+from mtad_jax.settings import AS_IN_FORMAT_1
 
 
 def main() -> None:
@@ -17,6 +19,8 @@ def main() -> None:
     add_seeds(parser)
     arguments = parser.parse_args()
     base, results = run_spec(arguments, "noise"), {}
+    if base.preset == "fast":  # by the network's own errors, as in ablation.py
+        base = dataclasses.replace(base, overrides={**AS_IN_FORMAT_1, **base.overrides})
     lines: dict[str, list[float]] = {}
     for first_conv, label in ((True, "with the convolution"), (False, "without it")):
         for variance in arguments.variances:

@@ -79,13 +79,16 @@ def _sentence(fleet: Fleet, trace: Trace, seconds: np.ndarray | None, one: Holdi
     readings = (trace.readings if one.kind == "drift" else trace.series.values)[start : end + 1, one.column]
     known = readings[np.isfinite(readings)]
     last = float(known[-1]) if len(known) else np.nan
+    exact = f"{last:.15g}" if last % 1 == 0 else f"{last:.6g}"
     if one.kind == "stuck":
-        return f"{who} stayed at {f'{last:.10g}' if len(names) == 1 else 'one value each'} for {lasted}."
+        return f"{who} stayed at {exact if len(names) == 1 else 'one value each'} for {lasted}."
     if one.kind == "new-value":
-        return f"{who} was {last:.10g}, which training never showed."
-    value, low, high = figures(last, *map(float, trace.usual(fleet.entities[trace.model], end, one.column)))
-    pace = _pace(trace, seconds, slice(start, end + 1), one.column)
-    return f"{who} crept to {value}{pace}, against {low} to {high} usual."
+        return f"{who} was {exact}, which training never showed."
+    low, high = trace.usual(fleet.entities[trace.model], slice(start, end + 1), one.column)
+    farthest = int(np.nan_to_num(np.abs(readings - (low + high) / 2)).argmax())
+    value, *usual = figures(*(float(part[farthest]) for part in (readings, low, high)))
+    pace = _pace(trace, seconds, slice(start, start + farthest + 1), one.column)
+    return f"{who} crept to {value}{pace}, against {usual[0]} to {usual[1]} usual."
 
 
 def episodes_of(fleet: Fleet, trace: Trace) -> list[Episode]:

@@ -48,7 +48,9 @@ def reason(fleet: Fleet, trace: Trace, event: Event) -> str:
         outside[np.argsort(beyond[outside])[len(outside) // 2]] if 2 * len(outside) > len(beyond) else beyond.argmax()
     )
     row = event.start + int(typical) if len(outside) else event.peak
-    value, low, high = figures(trace.readings[row, channel], *map(float, trace.usual(fitted, row, channel)))
+    low, high, *value = figures(
+        *map(float, trace.usual(fitted, row, channel)), *trace.readings[row : row + bool(len(outside)), channel]
+    )
     usual = low if low == high else f"{low} to {high}"
     when = (
         ""
@@ -59,7 +61,7 @@ def reason(fleet: Fleet, trace: Trace, event: Event) -> str:
     )
     is_counter = channel in fitted.habits.counters
     if len(outside):
-        text = f"{name} {f'rose by {value} a row' if is_counter else f'was {value}'}, against {usual} usual{when}"
+        text = f"{name} {f'rose by {value[0]} a row' if is_counter else f'was {value[0]}'}, against {usual} usual{when}"
     else:
         how = _WITHIN_RANGE.get(_leading_evidence(trace, event), _UNEXPECTED)
         text = f"{name} {how}, though {'its rise per row' if is_counter else 'it'} stayed near its usual {usual}{when}"

@@ -139,7 +139,7 @@ def _best(table: np.ndarray, days: np.ndarray, timed: bool) -> tuple[np.ndarray,
     best_week, best_days = np.zeros((7, *table.shape[1:]), np.float32), np.zeros_like(table)
     for grouping, week, held_out in _candidates(table, days, timed):
         level, step = _errors(table - held_out) / plain
-        smooth, sharp = (level < 0.3) & (step < 1.2), (step < 0.4) & (level < 1.05)
+        smooth, sharp = (level < 0.45) & (step < 1.2), (step < 0.4) & (level < 1.05)
         earns = smooth | sharp if timed else (level < 0.15) & (step < 1.2)  # a phase that is searched for can be lost
         cost = np.log(level) + np.log(step) - grouping * np.log(_RICHER_MUST_LEAVE)
         better = earns & (cost < least)

@@ -8,7 +8,7 @@ from mtad_jax.models.contract import View
 from mtad_jax.models.views.interface import AutoConfig, ViewFunctions, by_doubling, doublings, spread_windows
 
 _SPANS, _FEATURES = 4, 6
-_MEMORIES_IN_ALL, _LEAST_MEMORIES = 2048, 48
+_MEMORIES_IN_ALL, _LEAST_MEMORIES = 1024, 24
 _AT_ONCE = 4  # memories, which then share one pass over the rows
 _LEAST_SCALE = 0.03
 

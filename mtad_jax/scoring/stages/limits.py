@@ -21,7 +21,7 @@ _LEAST_DEVIATIONS, _LEAST_ROW_DEVIATIONS = 4.2, 3.0  # of the running mean, and 
 _LEAST_SHIFT, _LEAST_BREAK = 0.35, 0.1  # of the range: in a level, and in a view
 _FOLDS = 5
 _RESTLESS = 2
-_VIEW = View("limits", weight=2.4)
+_VIEW = View("limits", weight=3.2)
 _FULL_AT = 1.4  # times a limit
 
 
@@ -29,7 +29,9 @@ def _watched(signal: Signal) -> np.ndarray:
     """(row, the levels and then each view, target)."""
     assert signal.levels is not None
     chosen = [index for index, view in enumerate(signal.views) if view.floor is not None and view.signed]
-    return np.concatenate([signal.levels[:, None], signal.residual[:, chosen]], axis=1)
+    if not chosen:  # a network has held-out errors for only some of its training rows, and levels for all
+        return signal.levels[:, None]
+    return np.concatenate([signal.levels[-len(signal.residual) :, None], signal.residual[:, chosen]], axis=1)
 
 
 def _without_evidence(signal: Signal) -> Signal:
