@@ -13,6 +13,8 @@ import numpy as np
 from mtad_jax.scoring.stages.interface import Signal, Stage, shared_out
 from mtad_jax.settings import ScoringConfig
 
+_ALONE = 2.5  # the weight of the forecasts where no view compares rows with training's, as in the networks
+
 
 @dataclass
 class Blending(Stage):
@@ -32,7 +34,8 @@ class Blending(Stage):
         for one, usual, spread in zip(signal.evidence, self.usual_level, self.level_spread, strict=True):
             spreads = (one.level - usual) / (spread or 1)
             if not parts:
-                parts.append(np.exp(np.minimum(spreads, 0)) + np.arcsinh(np.maximum(spreads, 0)))
+                lead = np.exp(np.minimum(spreads, 0)) + np.arcsinh(np.maximum(spreads, 0))
+                parts.append(lead * (1 if any(other.view.floor for other in signal.evidence) else _ALONE))
             else:
                 excess = np.clip(spreads - one.view.onset, 0, one.view.most) * bool(one.least_spread)
                 parts.append(one.view.weight * np.log1p(excess))
