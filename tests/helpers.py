@@ -31,7 +31,8 @@ def waves(rows, channels=3, seed=0, start=0):
 
 
 def tiny_model(name, channels=3, **fields):
-    config = registry.recipe(name).config(channels, **{"window": 6, **TINY.get(name, {}), **fields})
+    views = {"relations": True, "channel_neighbours": True, "rhythm": True, "wary": True} if name == "auto" else {}
+    config = registry.recipe(name).config(channels, **{"window": 6, **TINY.get(name, {}), **views, **fields})
     return registry.build(name, config)
 
 

@@ -12,7 +12,7 @@ from mtad_jax.support.timing import phase
 class Compiled:
     """Compiles `function` once for each set of argument shapes. A `brief` one takes longer to compile than to run."""
 
-    def __init__(self, function: Callable[..., Any], brief: bool = False, **jit_options: Any) -> None:
+    def __init__(self, function: Callable[..., Any], *, brief: bool = False, **jit_options: Any) -> None:
         self.jitted, self._brief = jax.jit(function, **jit_options), brief
         self._executables: dict[Any, Callable[..., Any]] = {}
 

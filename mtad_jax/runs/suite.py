@@ -15,7 +15,7 @@ from mtad_jax.thresholds import make_rule
 
 SUITE = ("smd", "smap", "msl", "tep", "batadal", "gecco", "daphnet")
 _REWEIGHED = ("relations", "neighbours", "rhythm")
-_FACTORS, _SENSITIVITIES = (0.0, 0.5, 1.0, 2.0), (0.7, 1.0, 1.4)
+_FACTORS, _SENSITIVITIES = (0.0, 1.0, 2.0), (0.8, 1.0, 1.25)
 
 Figures = Mapping[str, Any]  # by set, the means of AUC-PR, F1 and the false-positive rate
 

@@ -31,10 +31,10 @@ STAGES: dict[str, tuple[type[Stage], ...]] = {
     "blended": (
         Masking,
         Limits,
-        Novelty,
         Centring,
         Prewhitening,
         DriftFollower,
+        Novelty,
         Blaming,
         Decorrelation,
         Recurrence,

@@ -6,7 +6,7 @@ _BLOCK = 50
 _HISTORY = 3000
 _HIGH, _TIMES = 0.95, 3.0
 _CALM_ROWS, _CALM_RISE = 25, 0.5
-_LEAST_MARGIN, _MOST_MARGIN = 1.5, 3.0
+_LEAST_MARGIN, _MOST_MARGIN = 2.4, 3.0
 
 
 class Steady:
@@ -14,7 +14,7 @@ class Steady:
 
     The baseline is the median of the last `2 * patience` rows' block means, and at least training's median. So a fault
     stays flagged for `patience` rows, and is then the new normal. The margin is 3 times the 95th percentile of the
-    last 3,000 scores over their baselines, kept between 1.5 and 3 units, and divided by the sensitivity.
+    last 3,000 scores over their baselines, kept between 2.4 and 3 units, and divided by the sensitivity.
 
     For 25 rows after an alert, it is half a unit higher, so that a fading score doesn't raise new ones.
     """

@@ -9,7 +9,7 @@ import pytest
 
 from tests.samples import CHANNELS, cells, text, write
 
-FIELDS = ["time", "score", "threshold", "is_anomaly", "severity", "top_channels"]
+FIELDS = ["time", "score", "threshold", "is_anomaly", "severity", "top_channels", "conditions"]
 
 
 def table(output):
@@ -41,6 +41,25 @@ def test_fit_detect_and_evaluate(mtad):
         assert (found["mean"]["recall"], found["mean"]["anomaly_rate"]) == (1, 0.1)
     write(Path("labels.csv"), [["0"]] * 200)
     assert "undefined" in mtad("evaluate", "alerts.csv", "--labels", "labels.csv").out
+
+
+def test_show_scan_state_and_conditions(mtad):
+    header, *rows = cells(200, 400)
+    for row in rows[150:]:
+        row[3] = ""
+    write(Path("test.csv"), [header, *rows])
+    mtad("fit", "train.csv", "--out", "model", "--model", "linear")
+    assert "10 minutes" in mtad("show", "model").out
+    run = ("detect", "model", "test.csv", "--state", "state", "--conditions", "found.csv", "--alert-on", "missing")
+    assert "can't write" in mtad(*run, "--out", "/dev/full", code=2).err and not Path("state").exists()
+    last = table(mtad(*run).out)[-1]
+    assert (last["conditions"], last["is_anomaly"]) == ("missing:flow", "1")
+    assert [(one["kind"], one["start"]) for one in table(Path("found.csv").read_text())] == [("missing", rows[150][0])]
+    assert mtad(*run, "--report", "page.html").out == ",".join(FIELDS) + "\n"
+    assert "Drop --state" in mtad(*run, "--hindsight", code=2).err
+    assert "Did you mean 'stuck'" in mtad("detect", "model", "test.csv", "--alert-on", "stuk", code=2).err
+    scanned = table(mtad("scan", write(Path("all.csv"), cells(600, fault=(300, 320))), "--model", "linear").out)
+    assert len(scanned) == 600 and scanned[305]["is_anomaly"] == "1" and scanned[100]["is_anomaly"] == "0"
 
 
 def test_thresholding_again_needs_no_fit(mtad):

@@ -51,6 +51,30 @@ def test_a_data_folder_is_no_pattern(real_data, tmp_path, dataset):
     )
 
 
+@pytest.mark.parametrize(
+    ("dataset", "shapes", "events", "interval"),
+    [
+        ("tep", [(500, 960, 52)] * 21, 21, None),
+        ("batadal", [(8761, 4177, 43), (8761, 2089, 43)], 14, 3600),
+        ("gecco", [(16_165, 122_356, 9)], 51, 60),
+        (
+            "daphnet",
+            [(11_688, 17_113, 9), (9287, 16_314, 9), (9457, 55_504, 9), (3274, 13_367, 9), (10_584, 18_217, 9)],
+            43,
+            1 / 64,
+        ),
+    ],
+)
+def test_the_plants_and_the_gait_set(real_data, dataset, shapes, events, interval):
+    loaded = load_all(dataset, real_data)
+    assert [(len(one.train), *one.test.shape) for one in loaded] == shapes
+    assert sum(len(runs(one.labels.is_anomaly)) for one in loaded) == events
+    if interval:
+        assert np.median(np.diff(loaded[0].test_seconds)) == pytest.approx(interval, rel=0.05)
+    if dataset == "batadal":  # the published hours
+        assert [one.labels.is_anomaly.sum() for one in loaded] == [492, 407]
+
+
 def test_eeg(real_data):
     (eeg,) = load_all("eeg", real_data)
     values = np.r_[eeg.train, eeg.test]

@@ -47,6 +47,48 @@ def test_autos_three_views():
     assert_close(found[:, 2], distances.min(1), 1e-3)
 
 
+def _later_views():
+    model = models.auto(
+        4, window=24, cross=False, neighbours=False, relations=True, channel_neighbours=True, rhythm=True, memories=60
+    )
+    use = np.arange(700) >= 24
+    params = jax.jit(model.solve)(model.init(jax.random.key(0)), SERIES, use)
+    new = waves(40, channels=4, seed=1).astype(np.float32)
+    kept = np.linspace(24, 699, 60, dtype=np.float32).astype(int)
+    windows = (np.lib.stride_tricks.sliding_window_view(one, 25, axis=0) for one in (SERIES, new))
+    return jax.jit(model.score)(params, new).residual, next(windows)[kept - 24], next(windows)
+
+
+def test_relations_neighbours_and_rhythm_by_brute_force():
+    found, memories, new = _later_views()
+    rows = SERIES[24:].astype(float)
+    covariance = np.cov(rows.T, bias=True)
+    covariance += np.diag(0.01**2 + np.diag(covariance) * 4 / len(rows))
+    weights = np.linalg.solve(covariance[1:, 1:], covariance[1:, 0])
+    assert_close(found[:, 1, 0], (new[:, :, -1] - rows.mean(0)) @ np.r_[1, -weights], 1e-3)
+
+    def described(windows, span):
+        last, steps = windows[..., -span:], np.abs(np.diff(windows))[..., -span:]
+        spread = 2 * np.sqrt(last.var(-1) + 1e-5)
+        return np.stack([last.mean(-1), 4 * steps.mean(-1), spread, last.max(-1), last.min(-1), steps.max(-1)], -1)
+
+    nearest = []
+    for span in (2, 4, 8, 16):
+        kept = described(memories, span)
+        differences = (described(new, span)[:, None] - kept) / (3 * kept.std(0) + 0.03)
+        nearest.append(np.sqrt((differences**2).mean(-1).min(1) + 1e-4))
+    assert_close(found[:, 2], np.mean(nearest, 0), 1e-3)
+
+    def octaves(windows):
+        means = {n: np.lib.stride_tricks.sliding_window_view(windows, n, axis=-1).mean(-1) for n in (1, 2, 4)}
+        return np.log(
+            0.01 + np.stack([abs(one[..., n:] - one[..., :-n])[..., -16:].mean(-1) for n, one in means.items()], -1)
+        )
+
+    squares = ((octaves(new)[:, None] - octaves(memories)) ** 2).mean(-1)
+    assert_close(found[:, 3], np.sqrt(squares[np.arange(16), squares.sum(-1).argmin(1)]), 1e-3)
+
+
 def test_a_wide_forecast_is_ridge_regression_on_own_lags_and_factors():
     series = waves(700, channels=9).astype(np.float32)
     model = models.linear(9, window=3, factors=2, targets=(7, 2))

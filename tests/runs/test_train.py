@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from mtad_jax import Detector
+from mtad_jax.runs import suite
 from tests.helpers import QUICK_NETWORK, ROOT, as_flags, finish, script, tiny_overrides, wait_until
 from tests.samples import write_smd
 
@@ -134,7 +135,7 @@ def test_the_grid_keeps_finished_runs_and_shows_the_spread(experiment, tmp_path)
 @pytest.mark.parametrize(
     ("name", "arguments", "outputs"),
     [
-        ("ablation", ["--model", "auto", "--set", "training.folds=2"], {"table.md": "no cross forecast"}),
+        ("ablation", ["--model", "mtranad", *as_flags(tiny_overrides("mtranad", 2))], {"table.md": "no latent"}),
         ("sensitivity", ["--model", "linear", "--values", "2,5"], {"table.md": "| 5 |", "figure.png": "PNG"}),
         ("thresholds", ["--model", "linear"], {"table.md": "pot-on-test (looks ahead)"}),
         ("delay", ["--model", "linear"], {"table.md": "random scores", "figure.png": "PNG"}),
@@ -150,3 +151,17 @@ def test_each_study_writes_its_table_or_figure(experiment, name, arguments, outp
     out = experiment(name, "--dataset", "smd", "--entities", "machine-1-2", *arguments)
     for file, content in outputs.items():
         assert content.encode() in (out / file).read_bytes()
+
+
+def test_the_suite_resumes_and_ablates(experiment, data):
+    arguments = ("--datasets", "smd", "--ablations", "no limits", "--model", "auto")
+    out = experiment("suite", *arguments)
+    kept = (out / "whole-model/smd.json").stat().st_mtime_ns
+    experiment("suite", *arguments)
+    assert (out / "whole-model/smd.json").stat().st_mtime_ns == kept
+    assert "| the suite |" in (out / "table.md").read_text() and "| no limits |" in (out / "ablations.md").read_text()
+
+
+def test_a_left_out_set_has_no_say_in_its_own_settings():
+    grid = {"a": {"x": [0.9, 0, 0], "y": [0.1, 0, 0]}, "b": {"x": [0.2, 0, 0], "y": [0.3, 0, 0]}}
+    assert suite.left_out_in_turn(grid) == {"a": grid["a"]["y"], "b": grid["b"]["x"]}

@@ -30,7 +30,7 @@ def noise(rows, seed=0, period=None):
 
 
 def scores(held_out, new, **fields):
-    config = ScoringConfig(error_lags=0, **fields)
+    config = ScoringConfig(error_lags=0, stages="forecasts", **fields)
     return Calibrator(config, VIEWS, Calibrator.fit(config, VIEWS, held_out)[0])(new, 0).sum(1)
 
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mtad_jax.settings import THRESHOLDS, ThresholdConfig
+from mtad_jax.support.spans import runs
 from mtad_jax.thresholds import LOOKS_AHEAD, Reference, make_rule, ndt, pot, rolling_ndt
 from mtad_jax.thresholds.ndt import prune
 from mtad_jax.thresholds.pot import fit_pareto
@@ -105,10 +106,26 @@ def test_the_adaptive_threshold_follows_slow_drift():
 
 def test_a_sustained_fault_stays_flagged_until_it_is_the_new_normal():
     scores = noise(3000, 1) + 10
-    alerts = scores > rule(noise(400))(scores)
+    alerts = scores > rule(noise(400), name="adaptive", patience=1000)(scores)
     assert alerts[:1000].all() and alerts[1100:].mean() < 0.01
 
 
 def test_sensitivity_scales_the_margin():
     usual, keen = (rule(noise(2000), sensitivity=one)(np.zeros(1)) - np.median(noise(2000)) for one in (1, 2))
     assert keen == pytest.approx(usual / 2, rel=1e-4)
+
+
+def test_the_steady_threshold_holds_a_fault_accepts_it_and_is_not_blinded():
+    scores = 1 + 0.1 * np.random.default_rng(0).normal(size=6000)
+    scores[1000:3000] += 8
+    scores[4500:4520] += 4
+    alerts = scores > make_rule(ThresholdConfig(), Reference(scores[:1000], np.array(0), np.array(0.1), np.array(1.0)))(
+        scores
+    )
+    assert runs(alerts).tolist() == [[1000, 1850], [4500, 4520]]
+
+
+def test_a_fading_score_raises_one_alert():
+    scores = np.r_[np.linspace(5, 1, 60) + 0.2 * (-1) ** np.arange(60), np.ones(50)]
+    reference = Reference(np.ones(500), np.array(0), np.array(0.1), np.array(1.0))
+    assert len(runs(scores > make_rule(ThresholdConfig(), reference)(scores))) == 1 < len(runs(scores > 3.4))

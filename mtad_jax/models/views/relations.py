@@ -37,4 +37,4 @@ def relation_view(config: AutoConfig) -> ViewFunctions | None:
             return config.select(centred - product(product(centred, params["axes"]), params["axes"].T))
         return product(centred, params["kernel"])
 
-    return ViewFunctions(View("relations", weight=1.5, onset=0.6, floor=0.02), zero, solve, residual)
+    return ViewFunctions(View("relations", weight=1.25, onset=0.6, floor=0.02), zero, solve, residual)

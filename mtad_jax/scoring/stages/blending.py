@@ -10,22 +10,34 @@ from typing import Self
 
 import numpy as np
 
+from mtad_jax.scoring.doubt import doubt
 from mtad_jax.scoring.stages.interface import Signal, Stage, shared_out
 from mtad_jax.settings import ScoringConfig
 
 _ALONE = 2.5  # the weight of the forecasts where no view compares rows with training's, as in the networks
+_FEW_ROWS, _FEW_ROWS_GAIN = 400, 4.0
+
+
+def _lead_weight(signal: Signal) -> float:
+    """Few rows are little to compare with, so the forecasts then count for more, unless the channels wander too."""
+    if not any(one.view.floor for one in signal.evidence):
+        return _ALONE
+    wandering = 1.0 if signal.levels is None else float(np.median(doubt(signal.levels)))
+    return 1 + _FEW_ROWS_GAIN * (min(_FEW_ROWS / len(signal.residual), 1) / wandering) ** 2
 
 
 @dataclass
 class Blending(Stage):
     usual_level: np.ndarray
     level_spread: np.ndarray
+    lead_weight: np.ndarray
     usual_score: np.ndarray
 
     @classmethod
     def fit(cls, config: ScoringConfig, signal: Signal) -> tuple[Self, Signal]:
         usual, high = np.quantile([one.level for one in signal.evidence], [0.5, 0.99], axis=1)
-        stage = cls(config, usual, high - usual + [one.least_spread for one in signal.evidence], np.array(0.0))
+        spread = high - usual + [one.least_spread for one in signal.evidence]
+        stage = cls(config, usual, spread, np.array(_lead_weight(signal)), np.array(0.0))
         stage.usual_score = np.array(np.median(sum(stage._parts(signal))))
         return stage.fitted_on(signal)
 
@@ -35,7 +47,7 @@ class Blending(Stage):
             spreads = (one.level - usual) / (spread or 1)
             if not parts:
                 lead = np.exp(np.minimum(spreads, 0)) + np.arcsinh(np.maximum(spreads, 0))
-                parts.append(lead * (1 if any(other.view.floor for other in signal.evidence) else _ALONE))
+                parts.append(self.lead_weight * lead)
             else:
                 excess = np.clip(spreads - one.view.onset, 0, one.view.most) * bool(one.least_spread)
                 parts.append(one.view.weight * np.log1p(excess))

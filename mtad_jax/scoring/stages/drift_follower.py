@@ -39,21 +39,26 @@ def initial_state(baseline: np.ndarray) -> Arrays:
     )
 
 
-def _update(state: Arrays, mean: np.ndarray, jump_size: np.ndarray) -> None:
+def _size(gaps: np.ndarray, axis: int | None) -> np.ndarray:
+    return np.sqrt(np.square(gaps).sum(axis, keepdims=True))
+
+
+def _update(state: Arrays, mean: np.ndarray, jump_size: np.ndarray, axis: int | None) -> None:
     follower, baseline = state["follower"], state["baseline"]
     jumped = np.abs(mean - follower) > jump_size
     gap_before = np.where(jumped & (state["settling"] == 0), np.abs(follower - baseline), state["gap_before"])
     settling = np.where(jumped, _SETTLING_BLOCKS, np.maximum(state["settling"] - 1, 0))
-    calm = not settling.any()  # a jump in one channel is a fault in all: its side effects are no drift either
+    # A jump in one channel is a fault in all: its side effects are no drift either.
+    calm = ~settling.any(axis, keepdims=True)
 
     move = (mean - follower) * np.where(calm, _PULL, 1)
     follower, baseline = follower + move, baseline + move * calm
     gap = follower - baseline
     small = np.abs(gap) < _SMALL * jump_size
     age = (state["age"] + _BLOCK) * ~small
-    if not state["settling"].any():
-        state["total_before"] = np.array(np.linalg.norm((state["follower"] - state["baseline"]) / jump_size))
-    all_undone = np.linalg.norm(gap / jump_size) < _ALL_UNDONE * state["total_before"]
+    total = _size((state["follower"] - state["baseline"]) / jump_size, axis)
+    state["total_before"] = np.where(state["settling"].any(axis, keepdims=True), state["total_before"], total)
+    all_undone = _size(gap / jump_size, axis) < _ALL_UNDONE * state["total_before"]
     closed = all_undone | calm & ((np.abs(gap) < _UNDONE * gap_before) | (age > _NEW_NORMAL))
     # A residual that is heading back to where training left it is no fault either.
     easing = small | (np.abs(follower) < np.abs(baseline))
@@ -61,15 +66,17 @@ def _update(state: Arrays, mean: np.ndarray, jump_size: np.ndarray) -> None:
     state.update(follower=follower, baseline=baseline, settling=settling, age=age, gap_before=gap_before)
 
 
-def remove_drift(centred: np.ndarray, jump_size: np.ndarray, state: Arrays, position: int) -> np.ndarray:
-    """`centred` less its baseline. Updates `state`."""
+def remove_drift(
+    centred: np.ndarray, jump_size: np.ndarray, state: Arrays, position: int, axis: int | None = None
+) -> np.ndarray:
+    """`centred` less its baseline. Updates `state`. Jumps are judged together along `axis`, or everywhere."""
     means = ewma(centred, _MEAN_SPAN, state["mean"])
     state["mean"] = means[-1].copy()
     steady = np.empty_like(centred)
     for rows, complete in blocks(position, len(centred), _BLOCK):
         steady[rows] = centred[rows] - state["baseline"]
         if complete:
-            _update(state, means[rows.stop - 1], jump_size)
+            _update(state, means[rows.stop - 1], jump_size, axis)
     return steady
 
 
@@ -92,4 +99,5 @@ class DriftFollower(Stage):
         return initial_state(self.baseline)
 
     def step(self, signal: Signal) -> Signal:
-        return signal.where_signed(remove_drift(signal.residual, self.jump_size, self.state, signal.position))
+        axis = None if self.config.stages == "forecasts" else -1
+        return signal.where_signed(remove_drift(signal.residual, self.jump_size, self.state, signal.position, axis))
