@@ -27,7 +27,7 @@ from mtad_jax.support.files import write_text
 
 RESULTS = ROOT / "experiments" / "results"
 MAIN_SETS = ("smd", "smap", "msl")
-_KEPT = ("model", "dataset", "preset", "seed", "timings", "mean", "pooled", "tuning", "not_tuning")
+_KEPT = ("model", "dataset", "preset", "seed", "mean", "pooled")
 PUBLISHED_F1 = {
     "gtad": {"smd": 0.9601, "smap": 0.9620, "msl": 0.9539},
     "mtad-gat": {"smap": 0.9013, "msl": 0.9084},
@@ -64,8 +64,8 @@ def honest() -> str:
     for dataset, model in pairs:
         run = _run(f"{model}-{dataset}")
         ranking = (number(run["mean"][name]) for name in ("auc_pr", "vus_pr"))
-        rows.append([dataset.upper(), f"`{model}`", *ranking, *_alerts(run["mean"]), f"{run['timings']['total']:.0f}"])
-    return markdown(["Set", "Model", "AUC-PR", "VUS-PR", "F1", "False positives", "Seconds"], rows)
+        rows.append([dataset.upper(), f"`{model}`", *ranking, *_alerts(run["mean"])])
+    return markdown(["Set", "Model", "AUC-PR", "VUS-PR", "F1", "False positives"], rows)
 
 
 def headline() -> str:
@@ -77,31 +77,16 @@ def headline() -> str:
 
 
 def server_details() -> str:
-    rows = []
-    for model in registry.NAMES:
-        run = _run(f"{model}-smd")
-        tuned, other, mean = (run[part] for part in ("tuning", "not_tuning", "mean"))
-        scores = (tuned["auc_pr"], other["auc_pr"], mean["hit_rate_100"], mean["hit_rate_150"], mean["ndcg_5"])
-        split = " / ".join(f"{run['timings'][part]:.0f}" for part in ("load", "compile", "train", "score"))
-        rows.append([f"`{model}`", *map(number, scores), split])
-    headings = ["Model", "AUC-PR, 7 tuning", "AUC-PR, 12 others", "HitRate@100%", "HitRate@150%", "NDCG@5"]
-    return markdown([*headings, "Load / compile / train / score s"], rows)
-
-
-def auto() -> str:
-    parts = {"mean": "all", "tuning": "tuning", "not_tuning": "others"}
-    runs = {dataset.upper(): _run(f"auto-{dataset}") for dataset in MAIN_SETS}
+    metrics = {"hit_rate_100": "HitRate@100%", "hit_rate_150": "HitRate@150%", "ndcg_5": "NDCG@5"}
     rows = [
-        [dataset, label, number(run[part]["auc_pr"]), *_alerts(run[part])]
-        for dataset, run in runs.items()
-        for part, label in parts.items()
+        [f"`{model}`", *(number(_run(f"{model}-smd")["mean"][name]) for name in metrics)] for model in registry.NAMES
     ]
-    return markdown(["Set", "Entities", "AUC-PR", "F1", "False positives"], rows)
+    return markdown(["Model", *metrics.values()], rows)
 
 
 def seeds() -> str:
     rows = []
-    for model in ("auto", "gtad", "mtranad"):
+    for model in ("dcff-mtad",):
         means = [_run(f"{model}-msl{suffix}")["mean"] for suffix in ("", "-seed1", "-seed2")]
         spreads = (with_spread([mean[name] for mean in means]) for name in ("auc_pr", "vus_pr", "f1", "fpr"))
         rows.append([f"`{model}`", *spreads])
@@ -122,7 +107,7 @@ def reproduction() -> str:
 
 
 TABLES: dict[str, Callable[[], str]] = {
-    **{table.__name__: table for table in (honest, headline, server_details, auto, seeds, reproduction)},
+    **{table.__name__: table for table in (honest, headline, server_details, seeds, reproduction)},
     "speed": lambda: speed.table(_benchmark("speed")),
     "scale": lambda: scale.table(_benchmark("scale")),
     "latency": lambda: latency.table(_benchmark("latency")),

@@ -44,6 +44,18 @@ def test_a_stream_state_of_format_1_goes_on_as_it_did(name):
         assert_close(np.array([answer[field] for answer in answers]), np.array(expected[field][33:]), 1e-3)
 
 
+@pytest.mark.parametrize("name", ["auto", "dcff-mtad"])
+def test_a_model_and_a_state_of_format_2_go_on_as_they_did(name):
+    folder = FIXTURES.with_name("format-2")
+    detector, expected = Detector.load(folder / name), pl.read_csv(folder / f"{name}.csv").fill_null("")
+    rows, stream = pl.read_csv(folder / "rows.csv"), detector.stream(folder / f"{name}.npz")
+    streamed = pl.DataFrame([stream.update(row) for row in rows[60:].iter_rows(named=True)])
+    for found in (detector.detect(rows).to_polars(), streamed.with_columns(pl.col("conditions").list.join(";"))):
+        assert_close(*(one["score", "threshold"].to_numpy() for one in (found, expected.tail(len(found)))), 2e-3)
+        assert found["conditions"].equals(expected["conditions"].tail(len(found)))
+    assert "daily in load" in detector.describe() and "Counters     requests" in detector.describe()
+
+
 def test_entities_of_different_shapes_round_trip(fleet, saved):
     assert_close(store.load(saved)[0].entities, fleet.entities, 0)
 
@@ -137,4 +149,7 @@ def test_an_edited_manifest_is_noticed_and_a_reformatted_one_is_not(saved):
     store.load(saved)
     path.write_text(json.dumps(manifest | {"channels": manifest["channels"][::-1]}))
     with pytest.raises(InputError, match="has been changed"):
+        store.load(saved)
+    path.write_text(json.dumps(manifest).replace("manifest_sha256", "manifest_sha255"))
+    with pytest.raises(InputError, match="lost its checksum"):
         store.load(saved)
