@@ -59,24 +59,25 @@ def detect_table(
 ) -> Result:
     """With a `stream`, scoring goes on from its state, and the rows that it has seen are left out."""
     unknown = [name for name in table.entities if model_of(name) not in fleet.entities]
-    if len(unknown) == len(table.entities):
-        Monitor(fleet, model_of(unknown[0]))  # raises, with the reason
     if unknown:
+        if model_of is not str:  # the user named the entity
+            Monitor(fleet, model_of(unknown[0]))  # raises, with the reason
         log.warning("not in training, and so not scored: %s", listing(unknown))
     known = {name: series for name, series in table.entities.items() if name not in unknown}
     for name, series in known.items():
         require_same_interval(fleet, table.layout, model_of(name), series)
-    traces = {}
+    traces, earlier = {}, max(stream.heard().values(), default=-np.inf) if stream else -np.inf
     with phase("score"), progress("scoring", sum(len(series.values) for series in known.values())) as advance:
         for name, series in table.entities.items():
             if name not in known:
-                traces[name] = of_unknown_entity(fleet, name, series)
+                seen = 0 if series.seconds is None else series.place[series.seconds <= earlier].max(initial=-1) + 1
+                traces[name] = of_unknown_entity(fleet, name, series.between(seen, len(series.values)))
             elif stream:
                 traces[name] = stream.catch_up(model_of(name), series, advance)
             else:
                 trace = scored(Monitor(fleet, model_of(name)), model_of(name), series, advance)
                 traces[name] = with_hindsight(fleet, trace) if hindsight else trace
-    return Result(fleet, traces, table.fleet)
+    return Result(fleet, traces, table.fleet, stream and stream.heard())
 
 
 def _longest_stretch(usable: np.ndarray) -> int:

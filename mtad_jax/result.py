@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from mtad_jax.conditions.watch import labels_by_row
-from mtad_jax.engine.episodes import column_names, episode_table
+from mtad_jax.engine.episodes import column_names, own_episodes, silences
 from mtad_jax.engine.fleet import Fleet
 from mtad_jax.engine.reasons import reason
 from mtad_jax.engine.trace import Trace
@@ -41,8 +41,10 @@ def safe_for_spreadsheets(frame: pl.DataFrame) -> pl.DataFrame:
 class Result(Mapping[str, "Result"]):
     """Arrays with one item per input row, in input order. `result[name]` is one entity's part."""
 
-    def __init__(self, fleet: Fleet, traces: dict[str, Trace], is_fleet: bool) -> None:
-        self.fleet, self.traces, self.is_fleet = fleet, traces, is_fleet
+    def __init__(
+        self, fleet: Fleet, traces: dict[str, Trace], is_fleet: bool, heard: Mapping[str, float] | None = None
+    ) -> None:
+        self.fleet, self.traces, self.is_fleet, self._heard = fleet, traces, is_fleet, heard
 
     def __getitem__(self, entity: str) -> "Result":
         return Result(self.fleet, {entity: self.traces[entity]}, is_fleet=False)
@@ -161,11 +163,17 @@ class Result(Mapping[str, "Result"]):
             }
             named = {"entity": pl.Series([entity] * len(events), dtype=pl.String)} if self.is_fleet else {}
             frames.append(pl.DataFrame(named | times | details))
-        return pl.concat(frames, how="vertical_relaxed")
+        if "silent" in self.fleet.settings.threshold.alert_on:  # an entity that stays down has no row to flag
+            frames += [one.drop("kind").with_columns(peak="end", rows=0) for one in self._silences()]
+        return pl.concat(frames, how="diagonal_relaxed")
 
     def conditions(self) -> pl.DataFrame:
         """One row per episode of a condition: its `entity`, `kind`, `channels`, `start`, `end` and `reason`."""
-        return episode_table(self.fleet, self.traces, self.is_fleet)
+        own = [own_episodes(self.fleet, name, trace) for name, trace in self.traces.items()]
+        return pl.concat(own + self._silences(), how="vertical_relaxed")
+
+    def _silences(self) -> list[pl.DataFrame]:
+        return silences(self.fleet, self.traces, self._heard) if self.is_fleet else []
 
     def attention(self, start: int, end: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each attention map before and during one entity's rows `start` to `end`. Empty if the model has none."""

@@ -193,31 +193,33 @@ class Stream:
             seen = [row for row in tied if np.array_equal(series.values[row], latest["values"], equal_nan=True)]
             later = np.flatnonzero(~(seconds <= latest["seconds"]))
             first = seen[-1] + 1 if seen else later[0] if len(later) else len(seconds)
+            if not seen and not len(later):
+                ahead = f"the state is {duration(latest['seconds'] - seconds[-1])} ahead of {entity}'s last row"
+                self._warn_once("ahead", f"{ahead}, so no row counts as new. If a clock was wrong, remove the state.")
             series = series.between(int(first), len(seconds))
             seconds = series.row_seconds
         if not len(series.values):
             return Trace.unscored(entity, series, len(self._fleet.targets), [])
         if seconds is not None:
             self._fill_gap(entity, seconds[0])
-            latest["seconds"] = np.array(seconds[-1])
+            latest["seconds"], self._first_second = np.array(seconds[-1]), min(self._first_second, seconds[0])
         trace = scored(monitor, entity, series, advance)
         self._keep_last(entity, series.values[-1], trace.rows, trace.holdings)
         latest["count"] = np.array(latest["count"] + len(series.row))
         return trace
 
+    def heard(self) -> dict[str, float]:
+        """When each entity's last row was, in seconds. One that has sent none counts from the fleet's first."""
+        last = {name: float(one["seconds"]) for name, one in self._latest.items() if np.isfinite(one["seconds"])}
+        self._first_second = min([self._first_second, *last.values()])
+        return {name: last.get(name, self._first_second) for name in self._fleet.entities if last}
+
     def silent(self) -> list[str]:
-        """The entities whose last row is long before the fleet's. Those that never sent one count from its first."""
-        last = {
-            name: float(latest["seconds"]) for name, latest in self._latest.items() if np.isfinite(latest["seconds"])
-        }
-        if not last or self._entity:
-            return []
-        now = max(last.values())
-        self._first_second = min(self._first_second, *last.values())
-        limits = {
-            name: one.conditions["silent"]["limit"] for name, one in self._fleet.entities.items() if one.conditions
-        }
-        return [name for name, limit in limits.items() if now - last.get(name, self._first_second) > limit]
+        """The entities whose last row is long before the fleet's."""
+        heard, fitted = {} if self._entity else self.heard(), self._fleet.entities
+        now = max(heard.values(), default=0)
+        limits = {name: fitted[name].conditions.get("silent", {}).get("limit", math.inf) for name in heard}
+        return [name for name, limit in limits.items() if now - heard[name] > limit]
 
     __call__ = update
 
@@ -234,7 +236,13 @@ class Stream:
         }
         require_outside_models(path)
         with atomic_write(path) as file:
-            np.savez(file, allow_pickle=False, identity=self._identity(), **to_arrays(states))
+            np.savez(
+                file,
+                allow_pickle=False,
+                identity=self._identity(),
+                first_second=self._first_second,
+                **to_arrays(states),
+            )
 
     def restore(self, path: str | Path) -> None:
         try:
@@ -247,7 +255,7 @@ class Stream:
             identity == self._identity(),
             f"{path} is the state of another model or threshold. Remove it, or choose another path.",
         )
-        self._monitors, self._latest = {}, {}
+        self._monitors, self._latest, self._first_second = {}, {}, float(arrays.get("first_second", math.inf))
         for index, name in enumerate(self._fleet.entities):
             if state := under(str(index), arrays):
                 whole = set(self._monitor(name).get_state()) <= set(under("monitor", state))

@@ -223,3 +223,36 @@ def test_one_file_is_scanned():
         and flags[1700:2100].mean() > 0.9
         and np.r_[flags[:650], flags[750:1650], flags[2150:]].mean() < 0.005
     )
+
+
+def test_cron_runs_notice_a_host_that_dies(tmp_path, caplog):
+    hosts = {name: plant(seed) for seed, name in enumerate("ab")}
+    detector = Detector("linear", alert_on="silent").fit({name: host[:TRAINING] for name, host in hosts.items()})
+    runs = []
+    for stop in range(TRAINING + 6, TRAINING + 37, 6):
+        rows = {
+            "a": hosts["a"][TRAINING:stop],
+            "b": hosts["b"][TRAINING : TRAINING + 6],
+            "new": hosts["a"][TRAINING:stop],
+        }
+        runs.append(detector.detect(rows, state=tmp_path / "state"))
+    assert [run.events()["entity"].to_list() for run in runs] == [[], [], ["b"], ["b"], ["b"], ["b"]]
+    assert "the last 5 hours" in runs[-1].events()["reason"][0] and len(runs[-1].score) == 12
+    detector.detect({"a": hosts["a"][:6]}, state=tmp_path / "state")
+    assert "no row counts as new" in caplog.text
+
+
+def test_what_is_set_aside_teaches_no_condition_and_a_falling_counter_alerts():
+    frame = changed(plant(), (100, 200), "s0", to=50).assign(
+        s1=1e9 + np.random.default_rng(0).poisson(99, TRAINING + 1000).cumsum()
+    )
+    frame.loc[500:700, "s0"] = 0
+    result = split(changed(frame, (600, 1000), "s1", by=-1e4 * np.minimum(np.arange(400), 50)))
+    assert result.conditions()["kind"].to_list() == ["stuck"] and result.is_anomaly[602:650].all()
+
+
+def test_a_small_file_with_two_outages_is_scanned():
+    frame = plant(0, 400).drop([*range(30, 130), *range(160, 360)])
+    frame.loc[140:142, "s0"] = 900
+    result = Detector().scan(frame)
+    assert result.is_anomaly[40:43].all() and result.conditions()["kind"].to_list() == ["silent", "silent"]

@@ -74,7 +74,8 @@ def test_a_fleet_of_frames_keeps_its_timestamps(tmp_path):
     assert result["a"].time.to_list() == list(test.index[::-1]) and len(result.to_pandas()) == 600
     assert_close(result["a"].score[::-1], detector.detect(test, entity="a").score, 0)
     with pytest.raises(InputError, match="unknown entity 'c'"):
-        detector.detect({"c": test})
+        detector.detect(test, entity="c")
+    assert np.isnan(detector.detect({"c": test}).score).all()
 
 
 def test_a_network_streams_with_bounded_state_and_shows_its_attention(tmp_path):

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from mtad_jax.conditions.interface import Condition, Sight
-from mtad_jax.support.clocks import is_clock_change
+from mtad_jax.support.clocks import DAY, HOUR, is_clock_change
 
 _LEAST_ROWS = 11.5  # a shorter gap is filled in
 _TIMES_LONGER = 1.5  # than the gaps that recur in training, as nights and weekends may
@@ -20,10 +20,13 @@ class Silent(Condition):
 
     @classmethod
     def fit(cls, training: Sight) -> Self:
-        steps = np.sort(np.diff(np.unique([] if training.seconds is None else training.seconds)))
-        if len(steps) < 2:
+        times = np.unique([] if training.seconds is None else training.seconds)
+        if len(steps := np.diff(times)) < 3:
             return cls(np.array(np.nan), np.array(np.inf))
-        return cls(np.array(np.median(steps)), np.array(max(_LEAST_ROWS * np.median(steps), _TIMES_LONGER * steps[-2])))
+        third, second, first = np.argsort(steps)[-3:]
+        same_hour = abs((times[first] - times[second] + DAY / 2) % DAY - DAY / 2) <= HOUR
+        recurring = steps[second if same_hour else third]
+        return cls(np.array(np.median(steps)), np.array(max(_LEAST_ROWS * np.median(steps), _TIMES_LONGER * recurring)))
 
     def first_state(self) -> dict[str, np.ndarray]:
         return {"last": np.array(np.nan)}

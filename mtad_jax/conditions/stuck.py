@@ -8,6 +8,7 @@ import numpy as np
 from mtad_jax.conditions.interface import Condition, Sight, run_lengths
 
 _LEAST_ROWS, _TIMES_LONGER = 15, 4
+_LONGEST_GAP = 10  # rows; after that the channel is missing instead
 _MOVING_SHARE = 0.05  # of the rows; a channel that changes less often is a setpoint
 
 
@@ -24,7 +25,8 @@ class Stuck(Condition):
         return cls(np.where(moves > _MOVING_SHARE * (moves + repeats.sum(0)), limit, np.inf))
 
     def first_state(self) -> dict[str, np.ndarray]:
-        return {"last": np.full(len(self.limit), np.nan), "repeats": np.zeros(len(self.limit), np.int32)}
+        none = np.zeros(len(self.limit), np.int32)
+        return {"last": np.full(len(self.limit), np.nan), "repeats": none, "empty": none}
 
     def step(self, sight: Sight) -> np.ndarray:
         values = np.vstack([self.state["last"], sight.values])
@@ -34,5 +36,6 @@ class Stuck(Condition):
         same = values[1:] == values[:-1]
         seen = np.cumsum(same & known[1:], axis=0, dtype=np.int32) + self.state["repeats"]
         repeats = seen - np.maximum.accumulate(np.where(same, 0, seen))
-        self.state = {"last": values[-1], "repeats": repeats[-1]}
-        return (repeats + 1) * (repeats >= self.limit)
+        empty = run_lengths(~known[1:], self.state["empty"])
+        self.state = {"last": values[-1], "repeats": repeats[-1], "empty": empty[-1]}
+        return (repeats + 1) * ((repeats >= self.limit) & (empty <= _LONGEST_GAP))

@@ -48,7 +48,7 @@ def _facts(fleet: Fleet, fitted: Fitted, layout: Layout) -> Iterator[tuple[str, 
         yield "Bursts", f"expected every {fitted.calibration['period']} rows"
     yield "Counters", named(habits.counters)
     if fitted.conditions:
-        yield "Never stuck", named(np.flatnonzero(np.isinf(fitted.conditions["stuck"]["limit"])))
+        yield "May rest", named(np.flatnonzero(np.isinf(fitted.conditions["stuck"]["limit"])))
         yield "Few values", named(fitted.conditions["new-value"]["columns"])
     yield "Set aside", listing(set_aside(fleet, fitted), _MOST_STRETCHES) or "nothing"
 

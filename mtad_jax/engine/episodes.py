@@ -73,13 +73,13 @@ def _sentence(fleet: Fleet, trace: Trace, seconds: np.ndarray | None, one: Holdi
         return f"{who} had no readings for {lasted}."
     if one.column >= len(fleet.channels):
         assert trace.series.texts is not None
-        return (
-            f"{who} was {trace.series.texts[int(trace.input_row[one.start]), names[0]]!r}, which training never showed."
-        )
+        texts = trace.series.texts[names[0]].gather(trace.input_row[one.start : one.stop]).drop_nulls()
+        values = spoken([repr(text) for text in texts.unique(maintain_order=True)])
+        return f"{who} was {values}, which training never showed."
     readings = (trace.readings if one.kind == "drift" else trace.series.values)[start : end + 1, one.column]
     known = readings[np.isfinite(readings)]
     last = float(known[-1]) if len(known) else np.nan
-    exact = f"{last:.15g}" if last % 1 == 0 else f"{last:.6g}"
+    exact = f"{last:.15g}" if abs(last) >= 1e5 else f"{last:.6g}"
     if one.kind == "stuck":
         return f"{who} stayed at {exact if len(names) == 1 else 'one value each'} for {lasted}."
     if one.kind == "new-value":
@@ -107,50 +107,34 @@ def _frame(entity: str, episodes: list[Episode], start: pl.Series, end: pl.Serie
     return frame.select(pl.exclude("reason"), start.alias("start"), end.alias("end"), "reason")
 
 
-def _silences(fleet: Fleet, traces: Mapping[str, Trace]) -> list[pl.DataFrame]:
-    """The entities that sent nothing while the rest of the fleet did."""
-    filled = {name: trace for name, trace in traces.items() if len(trace.series.values)}
-    if not filled:
-        return []
+def silences(fleet: Fleet, traces: Mapping[str, Trace], heard: Mapping[str, float] | None) -> list[pl.DataFrame]:
+    """The entities that sent nothing while the rest of the fleet did. A state knows when each was last `heard`."""
     spans = {
-        name: (-0.0, 0.0) if (own := one.series.seconds) is None else (own.min(), own.max())
-        for name, one in filled.items()
+        name: np.zeros(2) if one.series.seconds is None else np.quantile(one.series.seconds, [0, 1])
+        for name, one in traces.items()
+        if len(one.series.values) and name in fleet.entities
     }
+    if not spans or any(name != one.model for name, one in traces.items()):
+        return []
     first, last = min(spans, key=lambda name: spans[name][0]), max(spans, key=lambda name: spans[name][1])
-    begins, ends, frames = filled[first].time_at([0]), filled[last].time_at([-1]), []
+    begins, ends, frames = traces[first].time_at([0]), traces[last].time_at([-1]), []
 
-    def add(entity: str, reason: str, start: pl.Series, end: pl.Series) -> None:
+    def add(entity: str, how_long: str, start: pl.Series, end: pl.Series) -> None:
+        reason = f"no rows came {how_long}, while the rest of the fleet sent theirs."
         frames.append(_frame(entity, [Episode("silent", [], 0, 0, reason)], start, end))
 
     for name, fitted in fleet.entities.items():
         limit = float(fitted.conditions.get("silent", {}).get("limit", np.inf))
-        if name not in traces:
-            if np.isinf(limit) or spans[last][1] - spans[first][0] > limit:
-                add(name, "no rows came at all, while the rest of the fleet sent theirs.", begins, ends)
-        elif name in filled and filled[name].series.seconds is not None:
-            late, early = spans[name][0] - spans[first][0], spans[last][1] - spans[name][1]
-            if late > limit and not any(one.kind == "silent" and one.since < 0 for one in filled[name].holdings):
-                add(
-                    name,
-                    f"no rows came for the first {duration(late)}, unlike the rest of the fleet.",
-                    begins,
-                    filled[name].time_at([0]),
-                )
-            if early > limit:
-                add(
-                    name,
-                    f"no rows came for the last {duration(early)}, unlike the rest of the fleet.",
-                    filled[name].time_at([-1]),
-                    ends,
-                )
+        own = spans[name] if name in spans else np.full(2, (heard or {}).get(name, spans[first][0]))
+        if (quiet := spans[last][1] - own[1]) > limit:
+            add(name, f"for the last {duration(quiet)}", traces[name].time_at([-1]) if name in spans else begins, ends)
+        elif name not in traces and np.isinf(limit):
+            add(name, "at all", begins, ends)
+        if heard is None and (late := own[0] - spans[first][0]) > limit:
+            add(name, f"for the first {duration(late)}", begins, traces[name].time_at([0]))
     return frames
 
 
-def episode_table(fleet: Fleet, traces: Mapping[str, Trace], is_fleet: bool) -> pl.DataFrame:
-    frames = []
-    for name, trace in traces.items():
-        episodes = episodes_of(fleet, trace)
-        times = (trace.time_at([getattr(one, side) for one in episodes]) for side in ("start", "end"))
-        frames.append(_frame(name, episodes, *times))
-    by_own_name = is_fleet and all(name == trace.model for name, trace in traces.items())
-    return pl.concat(frames + (_silences(fleet, traces) if by_own_name else []), how="vertical_relaxed")
+def own_episodes(fleet: Fleet, entity: str, trace: Trace) -> pl.DataFrame:
+    episodes = episodes_of(fleet, trace)
+    return _frame(entity, episodes, *(trace.time_at([getattr(one, at) for one in episodes]) for at in ("start", "end")))

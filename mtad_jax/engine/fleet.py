@@ -113,7 +113,7 @@ def _prepare(
         )
     job = Job(name, scaler.scale(fill_gaps(plain, config, scaler.median)), _window_ends(kept, window))
     columns = (values, np.empty((len(values), 0)) if texts is None else texts)
-    readings, codes = (np.where(usable[:, None], part, np.nan) for part in columns)
+    readings, codes = (np.where(kept[:, None], part, np.nan) for part in columns)
     conditions = learn_conditions(Sight(readings, job.series[kept] - 0.5, codes, seconds))
     return _Prepared(job, scaler, habits, conditions, seconds)
 

@@ -12,7 +12,7 @@ from mtad_jax.support.progress import progress
 from mtad_jax.tables import Series
 
 _BLOCKS = 4
-_LEAST_ROWS = 120
+_LEAST_ROWS = 48
 _MOST_SUSPECT = 0.3  # of the rows
 _MARGIN = 10  # rows
 

@@ -71,5 +71,5 @@ class Trace:
             return diagnosis.find_events(
                 self.rows.is_anomaly, self.severity, contribution, channels, min_duration, merge_gap
             )
-        unscored = np.zeros(len(contribution)), np.zeros(contribution.shape)
+        unscored = np.zeros(len(contribution)), np.zeros((len(contribution), 0))
         return diagnosis.find_events(self.rows.is_anomaly, *unscored, channels, min_duration, merge_gap)

@@ -36,6 +36,6 @@ class Rates:
         held, held_at = (np.take_along_axis(part, latest, 0) for part in (readings, times))
         rise, rows = readings[1:] - held[:-1], times[1:] - held_at[:-1]
         self.state = {"reading": held[-1], "read_at": held_at[-1]}
-        rates = values.astype(float)
-        rates[:, self._counters] = np.where((rise >= 0) & (rows > 0), rise / np.where(rows > 0, rows, 1), np.nan)
+        rates, was_reset = values.astype(float), (rise < 0) & (readings[1:] <= held[:-1] / 2)
+        rates[:, self._counters] = np.where(~was_reset & (rows > 0), rise / np.where(rows > 0, rows, 1), np.nan)
         return rates

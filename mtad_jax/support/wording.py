@@ -1,6 +1,5 @@
 """Numbers in sentences."""
 
-import itertools
 import math
 
 
@@ -10,11 +9,13 @@ def figures(*values: float) -> list[str]:
     >>> figures(12.06, 48.2, 53.0), figures(1000012.3, 1000040.0), figures(0.0)
     (['12.1', '48.2', '53'], ['1,000,012', '1,000,040'], ['0'])
     """
-    finite = sorted({value for value in values if math.isfinite(value)})
-    largest = max(map(abs, finite), default=0) or 1
-    gap = min((high - low for low, high in itertools.pairwise(finite)), default=largest)
-    digits = min(max(3, 2 + math.floor(math.log10(largest)) - math.floor(math.log10(gap))), 9)
-    return [f"{float(f'{value:.{digits}g}') + 0:,.12g}" for value in values]
+
+    def figure(value: float) -> str:
+        gap = min((abs(value - other) for other in values if other != value and math.isfinite(other)), default=math.inf)
+        closeness = math.log10(abs(value) / gap) if 0 < abs(value) / gap < math.inf else 0
+        return f"{float(f'{value:.{min(max(3, 2 + math.ceil(closeness)), 12)}g}') + 0:,.12g}"
+
+    return [figure(float(value)) for value in values]
 
 
 def spoken(names: list[str], most: int = 4) -> str:

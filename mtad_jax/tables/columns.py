@@ -119,7 +119,7 @@ def entity_column(frame: pl.DataFrame, options: ReadOptions, layout: Layout | No
         return None
     taken = {key(name) for name in (*options.ignore, *options.keep, *times, *(layout.channels if layout else ()))}
     repeats = bool(times) and frame.select(times).n_unique() < 0.75 * len(frame)
-    for column in frame:
+    for column in sorted(frame, key=lambda column: not _ENTITY_NAME.fullmatch(key(column.name))):
         called_entity = _ENTITY_NAME.fullmatch(key(column.name))
         if key(column.name) in taken or not (
             called_entity or (repeats and "text" in map(cell_kind, _sample(column)[:3]))
