@@ -59,6 +59,8 @@ def main() -> None:
     ablated = {name: run(name)["causal"] for name in ablations}
     whole = run("whole model", arguments.rotate)
     publish(base.out / "table.md", suite.suite_table(whole))
+    if arguments.rotate:
+        ablated = suite.without_each_view(whole["grid"]) | ablated
     if ablated:
         publish(base.out / "ablations.md", suite.ablation_table({"whole model": whole["causal"]} | ablated))
 

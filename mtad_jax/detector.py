@@ -77,7 +77,7 @@ def detect_table(
             else:
                 trace = scored(Monitor(fleet, model_of(name)), model_of(name), series, advance)
                 traces[name] = with_hindsight(fleet, trace) if hindsight else trace
-    return Result(fleet, traces, table.fleet, stream and stream.heard())
+    return Result(fleet, traces, table.fleet, stream.heard() if stream else None)
 
 
 def _longest_stretch(usable: np.ndarray) -> int:

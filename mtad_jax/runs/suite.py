@@ -56,6 +56,11 @@ def left_out_in_turn(grid: Mapping[str, Figures]) -> Figures:
     return {name: points[max(points, key=lambda point: merit(point, name))] for name, points in grid.items()}
 
 
+def without_each_view(grid: Mapping[str, Figures]) -> dict[str, Figures]:
+    points = {f"no {view}": " ".join(str(float(other != view)) for other in (*_REWEIGHED, "")) for view in _REWEIGHED}
+    return {name: {one: own[point] for one, own in grid.items()} for name, point in points.items()}
+
+
 def _cells(values: Any) -> list[str]:
     return [number(values[0]), number(values[1]), f"{values[2]:.1%}"]
 

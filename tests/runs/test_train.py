@@ -11,6 +11,8 @@ import pytest
 
 from mtad_jax import Detector
 from mtad_jax.runs import suite
+from mtad_jax.runs.run import fit_and_score
+from mtad_jax.runs.spec import RunSpec
 from tests.helpers import QUICK_NETWORK, ROOT, as_flags, finish, script, tiny_overrides, wait_until
 from tests.samples import write_smd
 
@@ -154,7 +156,7 @@ def test_each_study_writes_its_table_or_figure(experiment, name, arguments, outp
 
 
 def test_the_suite_resumes_and_ablates(experiment, data):
-    arguments = ("--datasets", "smd", "--ablations", "no limits", "--model", "auto")
+    arguments = ("--datasets", "smd", "--ablations", "no limits")
     out = experiment("suite", *arguments)
     kept = (out / "whole-model/smd.json").stat().st_mtime_ns
     experiment("suite", *arguments)
@@ -165,3 +167,11 @@ def test_the_suite_resumes_and_ablates(experiment, data):
 def test_a_left_out_set_has_no_say_in_its_own_settings():
     grid = {"a": {"x": [0.9, 0, 0], "y": [0.1, 0, 0]}, "b": {"x": [0.2, 0, 0], "y": [0.3, 0, 0]}}
     assert suite.left_out_in_turn(grid) == {"a": grid["a"]["y"], "b": grid["b"]["x"]}
+
+
+def test_the_grid_of_weights_holds_the_model_itself(data, tmp_path):
+    spec = RunSpec("auto", "smd", tmp_path, data)
+    whole = fit_and_score(spec, MACHINES, tmp_path)
+    grid = dict(suite.reweighed(whole))
+    assert grid["1.0 1.0 1.0 1.0"] == pytest.approx(suite.figures(whole))
+    assert suite.without_each_view({"smd": grid})["no neighbours"] == {"smd": grid["1.0 0.0 1.0 1.0"]}

@@ -22,7 +22,6 @@ _LEAST_SHIFT, _LEAST_BREAK = 0.35, 0.1  # of the range: in a level, and in a vie
 _FOLDS = 5
 _SPILL = 0.9  # the quantile of the channels' doubts that all share in a view, where each leans on the others
 _CREEP_BLOCK, _CREEP_PULL = 25, 0.12
-_RESTLESS = 2
 _VIEW = View("limits", weight=3.2)
 _FULL_AT = 1.4  # times a limit
 
@@ -74,7 +73,7 @@ class Limits(Stage):
         # Where one part of training took several channels beyond the other parts, new rows may too.
         folds = np.arange(len(parts))
         broken = np.max([peaks[fold] / (seen(folds != fold) + config.noise_floor) for fold in folds], axis=0)
-        restless = np.maximum(np.sort(broken)[:, -min(2, broken.shape[1])], 1)[:, None] ** _RESTLESS
+        restless = np.maximum(np.sort(broken)[:, -min(2, broken.shape[1])], 1)[:, None] ** 2
         least = np.array([[_LEAST_SHIFT]] + [[_LEAST_BREAK]] * (len(centre) - 1))
         limit = np.maximum(seen(folds >= 0), np.maximum(_LEAST_ROW_DEVIATIONS * values.std(0), least))
         widening = doubt(values)
