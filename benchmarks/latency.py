@@ -47,11 +47,21 @@ def _write_file(path: Path, rows: int) -> None:
     frame.select(times.alias("time"), pl.all()).write_csv(path, float_precision=3, datetime_format="%F %T")
 
 
+def _write_long_file(path: Path, readings: int) -> None:
+    """A historian's export of 50 tags, each at its own times."""
+    rng, row = np.random.default_rng(0), np.arange(readings)
+    milliseconds = 1_700_000_000_000 + row * 200 + rng.integers(0, 200, readings)
+    columns = {"Time": pl.Series(milliseconds).cast(pl.Datetime("ms")), "TagName": "TT" + pl.Series(row % 50).cast(str)}
+    frame = pl.DataFrame(columns | {"Value": pl.Series(rng.normal(100, 20, readings))})
+    frame.write_csv(path, float_precision=3, datetime_format="%F %T%.3f")
+
+
 def _read_file(path: Path, ours: bool) -> dict[str, Any]:
     started = time.perf_counter()
     read_table(path) if ours else pl.read_csv(path, try_parse_dates=True)
     seconds, reader = time.perf_counter() - started, "mtad_jax" if ours else "polars.read_csv"
     return {
+        "file": path.stem,
         "reader": reader,
         "seconds": seconds,
         "peak_mb": peak_memory_mb(),
@@ -63,12 +73,12 @@ def table(results: dict[str, Any]) -> str:
     streams = [
         "{model}|{median_ms:.2f}|{p99_ms:.2f}|{first_row_seconds:.1f}".format(**one) for one in results["stream"]
     ]
-    reads = ["{reader}|{file_mb:,.0f}|{seconds:.1f}|{peak_mb:,.0f}".format(**one) for one in results["read"]]
+    reads = ["{file}|{reader}|{file_mb:,.0f}|{seconds:.1f}|{peak_mb:,.0f}".format(**one) for one in results["read"]]
     return "\n".join(
         markdown(headings.split("|"), [row.split("|") for row in rows])
         for headings, rows in (
             ("Model|Median ms|99th percentile ms|First row s", streams),
-            ("Reader|File MB|Seconds|Peak MB", reads),
+            ("File|Reader|File MB|Seconds|Peak MB", reads),
         )
     )
 
@@ -76,15 +86,19 @@ def table(results: dict[str, Any]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--models", type=names, default=("auto", "gtad", "mtranad"), metavar="A,B")
-    parser.add_argument("--rows", type=int, default=1_000_000, help="of the file, which has 50 channels")
+    parser.add_argument("--rows", type=int, default=1_000_000, help="of the wide file; the long ones have 1x and 10x")
     parser.add_argument("--out", type=Path, default=Path("runs/latency.json"))
     arguments = parser.parse_args()
     require_safe({"--out": arguments.out})
     spawn = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as fresh:
-        path = Path(folder) / "large.csv"
-        fresh.submit(_write_file, path, arguments.rows).result()
-        results = {"read": list(fresh.map(_read_file, [path] * 2, (True, False)))}
+        results: dict[str, Any] = {"read": []}
+        files = {f"{arguments.rows:,} rows": (_write_file, arguments.rows)}
+        files |= {f"{count:,} readings": (_write_long_file, count) for count in (arguments.rows, 10 * arguments.rows)}
+        for name, (write, size) in files.items():
+            fresh.submit(write, path := Path(folder) / f"{name}.csv", size).result()
+            results["read"] += fresh.map(_read_file, [path] * 2, (True, False))
+            path.unlink()
         results["stream"] = list(fresh.map(stream_latency, arguments.models))
     write_json(arguments.out, results)
     print(f"{table(results)}wrote {arguments.out}")

@@ -1,10 +1,10 @@
 """`Detector`: fit, detect and stream on a user's own tables."""
 
 import contextlib
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any, Self
 
@@ -28,6 +28,7 @@ from mtad_jax.support.progress import log, progress
 from mtad_jax.support.spans import runs
 from mtad_jax.support.timing import phase
 from mtad_jax.tables import Layout, ReadOptions, Series, Table, read_table
+from mtad_jax.tables.account import account
 from mtad_jax.tables.columns import need
 from mtad_jax.tables.exclusion import usable_rows
 from mtad_jax.tables.sources import stem
@@ -163,7 +164,7 @@ class Detector:
     def _options(self) -> ReadOptions:
         given = dict(self.reading or {})
         for name in given:
-            require_known("reading option", name, [field.name for field in fields(ReadOptions)])
+            require_known("reading option", name, [field.name for field in dataclasses.fields(ReadOptions)])
         targets = tuple(name for name in _names(self.targets) if isinstance(name, str))
         given |= {"ignore": _names(self.ignore or given.get("ignore")), "keep": _names(given.get("keep")) + targets}
         given |= {name: getattr(self, name) for name in ("time_column", "entity_column") if getattr(self, name)}
@@ -241,7 +242,14 @@ class Detector:
         """Find the anomalies in one table, with no other to learn from. It reads later rows, and keeps no model."""
         table, usable = self._read_to_fit(data)
         fit = functools.partial(self._fit_fleet, table.layout.channels)
-        return detect_table(fit(table.entities, trusted_rows(table.entities, usable, fit)), table, hindsight=True)
+        fleet = fit(table.entities, trusted_rows(table.entities, usable, fit))
+        return detect_table(dataclasses.replace(fleet, units=table.layout.units), table, hindsight=True)
+
+    def how_it_was_read(self) -> list[str]:
+        """The training table's rows, span, interval, entities and channels, and what was left out. Only after `fit`."""
+        require(getattr(self, "_training", None), "only the Detector that was fitted knows its training table.")
+        assert self._training
+        return account(self._training)
 
     def describe(self, entity: str | None = None) -> str:
         """What was learnt, in words: for one entity, or for a fleet's first few."""
@@ -253,7 +261,7 @@ class Detector:
     def _fitted(self) -> Fleet:
         require(hasattr(self, "fleet_"), "this Detector isn't fitted yet. Call fit, or use Detector.load.")
         thresholding = {name: value for name, value in self._overrides().items() if name.startswith("threshold.")}
-        return self.fleet_.with_settings(thresholding)
+        return dataclasses.replace(self.fleet_.with_settings(thresholding), units=self.layout_.units)
 
     def _detect(self, data: Any, entity: str | None, hindsight: bool, stream: Stream | None) -> Result:
         fleet = self._fitted()
@@ -345,7 +353,7 @@ class Detector:
         return stream
 
     def save(self, path: str | Path) -> None:
-        store.save(self._fitted(), Path(path), asdict(self.layout_))
+        store.save(self._fitted(), Path(path), dataclasses.asdict(self.layout_))
 
     @classmethod
     def load(cls, path: str | Path, model: Model | Callable[..., Model] | None = None) -> Self:

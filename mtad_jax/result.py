@@ -205,6 +205,7 @@ class Result(Mapping[str, "Result"]):
             events,
             reason=lambda event: reason(self.fleet, trace, event),
             usual=partial(trace.usual, self.fleet.entities[trace.model]),
+            units=self.fleet.units,
             times=lambda chosen: [str(time) for time in trace.time_at(chosen)],
             attention=lambda event: own.attention(*trace.input_row[[event.start, event.end]]),
             labels=None if labels is None else labels[trace.input_row],

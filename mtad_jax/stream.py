@@ -22,7 +22,7 @@ from mtad_jax.support.files import atomic_write, require_outside_models
 from mtad_jax.support.progress import log
 from mtad_jax.support.trees import Arrays, to_arrays, under
 from mtad_jax.tables import Layout, ReadOptions, Series, timeline
-from mtad_jax.tables.dates import DAY, parse_time, time_kind
+from mtad_jax.tables.dates import DAY, from_day_numbers, parse_time, time_kind
 from mtad_jax.tables.header import TIME_NAME
 from mtad_jax.tables.numbers import is_missing, parse_number
 from mtad_jax.tables.options import key
@@ -75,9 +75,9 @@ class Stream:
     def _number(self, cell: Any, channel: str) -> float:
         try:
             if isinstance(cell, str):
-                return parse_number(cell, self._options.decimal, self._layout.decimal)
+                return parse_number(cell, self._options.decimal, self._layout.decimal, self._layout.units.get(channel))
             return math.nan if cell is None else float(cell)
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, OverflowError) as error:
             raise InputError(f"{channel}: {error}") from None
 
     def _read(self, row: Any) -> tuple[np.ndarray, np.ndarray, Any, str | None]:
@@ -110,6 +110,8 @@ class Stream:
         if time is None or is_missing(str(time)):
             return previous, math.nan
         seconds = parse_time(time, self._options.date_order, self._layout.date_order)
+        if self._layout.day_numbers and seconds < 1e5:
+            seconds = float(from_day_numbers(np.array([seconds]))[0])
         if seconds < previous - DAY / 2 and time_kind(str(time)) == "clock":
             seconds += DAY * round((previous - seconds) / DAY)
         step, interval = seconds - previous, self._layout.interval

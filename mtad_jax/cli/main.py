@@ -20,6 +20,9 @@ def _add_reading(parser: argparse.ArgumentParser, whole_file: bool = True) -> No
     group.add_argument("--delimiter", metavar="MARK", help="one character, or tab")
     group.add_argument("--encoding", metavar="NAME", help="as cp1251")
     if whole_file:
+        group.add_argument("--name-column", metavar="COL", help="names each reading, in a table with a row for each")
+        group.add_argument("--value-column", metavar="COL", help="holds those readings")
+        group.add_argument("--interval", metavar="TIME", help="of the grid to put them on, as 30s or 5min")
         group.add_argument("--label-column", metavar="COL", help="never read as a channel")
         group.add_argument("--header-row", type=int, metavar="N", help="counted from 1; 0 if there is none")
         group.add_argument("--sheet", metavar="NAME", help="of a workbook")
@@ -62,14 +65,14 @@ def build_parser() -> argparse.ArgumentParser:
         one.add_argument("--quiet", action="store_true", help="print warnings and errors only")
         return one
 
-    table = "CSV, TSV, Parquet, xlsx or npy, or a folder of them"
+    table = "CSV, TSV, JSON, Parquet, xlsx, lvm or npy, or a folder of them"
     fit = add("fit", "learn what is normal from a table, or a folder of tables")
     fit.add_argument("train", type=Path, metavar="TRAIN", help=table)
     fit.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the folder to save the model in")
     _add_fitting(fit)
 
     detect = add("detect", "score every row of a table, and write CSV")
-    stream = add("stream", "score CSV lines from standard input, header first, and write a JSON line for each")
+    stream = add("stream", "score CSV or JSON lines from standard input, and write a JSON line for each")
     for one in (detect, stream):
         one.add_argument("model", type=Path, metavar="MODEL", help="the folder that fit wrote")
         one.add_argument("--entity", metavar="NAME", help="whose rows these are, for a fleet's model")

@@ -2,11 +2,13 @@
 
 import argparse
 import csv
+import functools
 import io
 import itertools
 import json
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from mtad_jax.cli.opening import open_detector, reading
@@ -23,7 +25,8 @@ from mtad_jax.tables import ReadOptions
 from mtad_jax.tables.decoding import marked_encoding
 from mtad_jax.tables.delimited import DELIMITERS, split_line
 from mtad_jax.tables.header import cell_kind
-from mtad_jax.tables.options import LONGEST_LINE
+from mtad_jax.tables.json_rows import parse_row
+from mtad_jax.tables.options import LONGEST_LINE, key
 
 
 def _lines(encoding: str | None) -> Iterator[tuple[int, str]]:
@@ -44,24 +47,36 @@ def _lines(encoding: str | None) -> Iterator[tuple[int, str]]:
             yield number, line.rstrip("\n")
 
 
-def _answer(stream: Stream, header: list[str], line: str, delimiter: str) -> dict[str, Any]:
-    require(len(line) < LONGEST_LINE, f"it is over the limit of {LONGEST_LINE:,} characters")
+def _csv_row(header: list[str], delimiter: str, line: str) -> dict[str, Any]:
     cells = split_line(line, delimiter)
     require(len(cells) == len(header), f"it has {len(cells)} cells, and the header has {len(header)}")
-    return stream.update(dict(zip(header, cells, strict=True)))
+    return dict(zip(header, cells, strict=True))
+
+
+def _json_row(channels: Sequence[str], line: str) -> dict[str, Any]:
+    """A field that a line leaves out is a gap, as in a file."""
+    row = parse_row(line)
+    given = {key(name) for name in row}
+    absent = [name for name in channels if key(name) not in given]
+    require(len(absent) < len(channels), f"it has none of the model's channels: {listing(channels)}")
+    return row | dict.fromkeys(absent)
 
 
 def _answer_all(stream: Stream, keeper: StateKeeper, detector: Detector, arguments: argparse.Namespace) -> None:
-    options = ReadOptions(**reading(arguments))
+    options, layout = ReadOptions(**reading(arguments)), detector.layout_
     lines = _lines(options.encoding)
     number, first = next(lines, (0, ""))
     require(first, "the stream is empty. Send a header line, and then one line of readings at a time.")
-    delimiter = options.delimiter or max(",", *DELIMITERS, key=first.count)
-    header = split_line(first, delimiter)
-    if not detector.layout_.named and "text" not in map(cell_kind, header):  # fitted without a header, and sent none
-        header, lines = list(detector.layout_.columns), itertools.chain([(number, first)], lines)
-    if detector.layout_.named and not stream.roles(header)[1] and not arguments.entity:
-        detector.fleet_.only_entity()
+    if re.match(r'\s*\{\s*"', first):
+        parse, lines = functools.partial(_json_row, layout.channels), itertools.chain([(number, first)], lines)
+    else:
+        delimiter = options.delimiter or max(",", *DELIMITERS, key=first.count)
+        header = split_line(first, delimiter)
+        if not layout.named and "text" not in map(cell_kind, header):  # fitted without a header, and sent none
+            header, lines = list(layout.columns), itertools.chain([(number, first)], lines)
+        if layout.named and not stream.roles(header)[1] and not arguments.entity:
+            detector.fleet_.only_entity()
+        parse = functools.partial(_csv_row, header, delimiter)
 
     silent: set[str] = set()
     for number, line in lines:
@@ -71,8 +86,9 @@ def _answer_all(stream: Stream, keeper: StateKeeper, detector: Detector, argumen
                 log.warning("silent, while the rest of the fleet goes on: %s", listing(sorted(silent - before)))
         with uninterrupted():  # so that a row is both answered and saved, or neither
             try:
+                require(len(line) < LONGEST_LINE, f"it is over the limit of {LONGEST_LINE:,} characters")
                 with keeper.changing():
-                    answer = _answer(stream, header, line, delimiter)
+                    answer = stream.update(parse(line))
             except (InputError, csv.Error) as error:
                 log.warning("skipped line %d: %s", number, error)
             else:

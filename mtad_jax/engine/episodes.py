@@ -80,6 +80,7 @@ def _sentence(fleet: Fleet, trace: Trace, seconds: np.ndarray | None, one: Holdi
     known = readings[np.isfinite(readings)]
     last = float(known[-1]) if len(known) else np.nan
     exact = f"{last:.15g}" if abs(last) >= 1e5 else f"{last:.6g}"
+    exact = fleet.with_unit(names[0], exact)
     if one.kind == "stuck":
         return f"{who} stayed at {exact if len(names) == 1 else 'one value each'} for {lasted}."
     if one.kind == "new-value":
@@ -87,6 +88,7 @@ def _sentence(fleet: Fleet, trace: Trace, seconds: np.ndarray | None, one: Holdi
     low, high = trace.usual(fleet.entities[trace.model], slice(start, end + 1), one.column)
     farthest = int(np.nan_to_num(np.abs(readings - (low + high) / 2)).argmax())
     value, *usual = figures(*(float(part[farthest]) for part in (readings, low, high)))
+    value, usual[1] = (fleet.with_unit(names[0], number) for number in (value, usual[1]))
     pace = _pace(trace, seconds, slice(start, start + farthest + 1), one.column)
     return f"{who} crept to {value}{pace}, against {usual[0]} to {usual[1]} usual."
 

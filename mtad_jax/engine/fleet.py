@@ -54,6 +54,11 @@ class Fleet:
     entities: dict[str, Fitted] = field(default_factory=dict)
     training: dict[str, dict[str, float | None]] = field(default_factory=dict)  # steps, loss and validation score
     diverged: list[str] = field(default_factory=list)
+    units: Mapping[str, str] = field(default_factory=dict)  # by channel, for explanations
+
+    def with_unit(self, channel: str, number: str) -> str:
+        unit = self.units.get(channel, "")
+        return number + " " * (unit not in ("", "%")) + unit
 
     @property
     def targets(self) -> tuple[str, ...]:

@@ -51,7 +51,8 @@ def reason(fleet: Fleet, trace: Trace, event: Event) -> str:
     low, high, *value = figures(
         *map(float, trace.usual(fitted, row, channel)), *trace.readings[row : row + bool(len(outside)), channel]
     )
-    usual = low if low == high else f"{low} to {high}"
+    usual = fleet.with_unit(name, low if low == high else f"{low} to {high}")
+    value = [fleet.with_unit(name, one) for one in value]
     when = (
         ""
         if not season or channel not in season.channels

@@ -74,7 +74,7 @@ def _event(subject: Subject, event: Event) -> dict[str, Any]:
         rows = peak_rows(np.nan_to_num(np.abs(actual - (low + high) / 2)), _EVENT_POINTS)
         curves = {"actual": actual, "low": low, "high": high}
         drawn = {"rows": _floats(first + rows)} | {curve: _floats(values[rows]) for curve, values in curves.items()}
-        channels.append({"name": name, "share": share, **drawn})
+        channels.append({"name": name, "unit": subject.units.get(name), "share": share, **drawn})
     when = subject.times([event.start, event.end, event.peak])
     return {
         "start": event.start,

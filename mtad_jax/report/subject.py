@@ -24,5 +24,6 @@ class Subject(NamedTuple):
     usual: Callable[[Any, int], tuple[np.ndarray, np.ndarray]]  # the low and high ends, for some rows of a channel
     times: Callable[[Any], list[str]]  # of the given rows, as the user wrote them
     attention: Callable[[Event], Mapping[str, tuple[np.ndarray, np.ndarray]]]  # each map before and during it
+    units: Mapping[str, str]
     labels: np.ndarray | None = None
     metrics: Mapping[str, float | None] | None = None

@@ -28,6 +28,7 @@ from mtad_jax.support.outputs import require_can_write, require_safe
 from mtad_jax.support.progress import log
 from mtad_jax.support.timing import phase, stopwatch
 from mtad_jax.tables import Layout, Series, Table
+from mtad_jax.tables.options import RULES
 from mtad_jax.thresholds import LOOKS_AHEAD
 from mtad_jax.training.resume import clear_checkpoints
 
@@ -131,7 +132,7 @@ def run(spec: RunSpec) -> dict[str, Any] | None:
         fleet = share.fleet
         fleet.require_survivors()
         with phase("save"):
-            store.save(fleet, spec.out / "model", dataclasses.asdict(Layout(fleet.channels, fleet=True)))
+            store.save(fleet, spec.out / "model", dataclasses.asdict(Layout(fleet.channels, fleet=True, rules=RULES)))
             _forget_earlier_run(spec.out)
             _write_scores(spec.out / "scores", share)
         with phase("metrics"):

@@ -1,23 +1,25 @@
 """What each column of a sheet is: the time, the entity, a label, a channel, or none of those."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from mtad_jax.errors import InputError, listing, require, require_known
-from mtad_jax.support.progress import log
 from mtad_jax.tables import numbers
 from mtad_jax.tables.dates import from_numbers, time_kind
 from mtad_jax.tables.header import TIME_NAME, cell_kind
+from mtad_jax.tables.notes import note
 from mtad_jax.tables.options import Layout, ReadOptions, key
 from mtad_jax.tables.sheet import Sheet
+from mtad_jax.tables.units import take_units
 
-_ENTITY_NAME = re.compile(
-    r"(entity|machine|host|server|device|node|asset|unit|instance|site|station|series)[ _-]?(id|name)?"
+ENTITY_NAME = re.compile(
+    r"(entity|machine|host|server|device|node|asset|unit|instance|site|station|series|pod|equipment)[ _-]?(id|name)?"
 )
+_PART_NAME = re.compile(r"(cpu|core|gpu|disk|port|sensor|probe)([ _-]?(id|no|number|index))?")  # numbered, in a column
 _LABEL_NAME = re.compile(
     r"(is[ _]?)?(label|labels|anomaly|anomalous|attack|fault|outlier|changepoint|class|y)([ _]label)?|normal/attack"
 )
@@ -119,10 +121,11 @@ def entity_column(frame: pl.DataFrame, options: ReadOptions, layout: Layout | No
         return None
     taken = {key(name) for name in (*options.ignore, *options.keep, *times, *(layout.channels if layout else ()))}
     repeats = bool(times) and frame.select(times).n_unique() < 0.75 * len(frame)
-    for column in sorted(frame, key=lambda column: not _ENTITY_NAME.fullmatch(key(column.name))):
-        called_entity = _ENTITY_NAME.fullmatch(key(column.name))
+    for column in sorted(frame, key=lambda column: not ENTITY_NAME.fullmatch(key(column.name))):
+        called_entity = ENTITY_NAME.fullmatch(key(column.name))
+        is_part = _PART_NAME.fullmatch(key(column.name)) and options.rules > 1 and column.n_unique() <= 4096
         if key(column.name) in taken or not (
-            called_entity or (repeats and "text" in map(cell_kind, _sample(column)[:3]))
+            called_entity or (repeats and (is_part or "text" in map(cell_kind, _sample(column)[:3])))
         ):
             continue
         count = column.n_unique()
@@ -159,18 +162,31 @@ class Readings(NamedTuple):
     columns: dict[str, pl.Series]  # as floats
     left_out: dict[str, str]  # with the reason
     decimal: str | None
+    units: Mapping[str, str] = {}
 
 
-def to_readings(sheet: Sheet, names: Sequence[str], options: ReadOptions, layout: Layout | None) -> Readings:
+def to_readings(
+    sheet: Sheet,
+    names: Sequence[str],
+    options: ReadOptions,
+    layout: Layout | None,
+    known_units: Mapping[str, str] | None = None,
+) -> Readings:
     """The named columns as floats. Without a `layout` to insist on them, those that are mostly text are left out."""
     frame, left_out = sheet.frame, {}
-    columns, texts = {}, []
+    columns, texts, measured, units = {}, [], {}, {}
+    wanted = {key(name): unit for name, unit in (known_units or {}).items()}
     for name in names:
         column = frame[name]
         if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
             columns[name] = column.cast(pl.Float64)
         elif column.dtype in (pl.String, pl.Categorical, pl.Enum):
-            texts.append(numbers.bare(column.cast(pl.String)))
+            column = column.cast(pl.String)
+            if options.rules > 1 and (found := take_units(column, wanted.get(key(name)))):
+                column, measured[name], units[name] = found.cells, found, found.unit
+            elif column.head(200).str.contains(r"\d\s*%\s*$").any():
+                units[name] = "%"
+            texts.append(numbers.bare(column))
         else:
             require(not layout, f"{sheet.source}: column {name!r} holds {column.dtype}, not numbers. Check the file.")
             left_out[name] = "not numbers"
@@ -192,15 +208,15 @@ def to_readings(sheet: Sheet, names: Sequence[str], options: ReadOptions, layout
                 raise InputError(
                     f"{sheet.source}: column {cells.name!r} holds text, such as {example}. It needs numbers."
                 )
-            log.warning(
-                "%s: %d cells of %r aren't numbers, such as %s. They count as gaps.",
-                sheet.source,
-                unread,
+            note(
+                "columns have cells that aren't numbers",
                 cells.name,
-                example,
+                f"{sheet.source}: {unread} cells of {cells.name!r} aren't numbers, such as {example}. They "
+                "count as gaps.",
             )
-        columns[cells.name] = floats
-    return Readings({name: columns[name] for name in names if name in columns}, left_out, shown)
+        own = measured.get(cells.name)
+        columns[cells.name] = floats * own.factor + own.offset if own else floats
+    return Readings({name: columns[name] for name in names if name in columns}, left_out, shown, units)
 
 
 def why_not_a_channel(column: pl.Series, named: bool) -> str | None:

@@ -1,6 +1,7 @@
 """Dates and times as they are spelt, turned into seconds. Only order and spacing matter: results echo the text."""
 
 import calendar
+import contextlib
 import datetime
 import re
 from collections.abc import Iterable
@@ -21,13 +22,35 @@ _DOTTED_CLOCK = r"^(\S+[ t_]\d{1,2})[.-](\d{2})[.-](\d{2})"
 _MONTH_NAMES = "jan feb/fév mar/mär/mrz apr/avr may/mai jun jul aug/aoû sep oct/okt nov dec/dez/déc"
 _MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES.split(), 1) for name in names.split("/")}
 _FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|t|st|nd|rd|th|of|at|utc|[a-z]{1,3}[sdem]t|[年月日년월일]")
+_YEARLESS = re.compile(r"\d\d?[-/.]\d\d?\.?|[a-z]{3,9}[ -]+\d\d?|\d\d?[ -][a-z]{3,9}")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T])\d\d:\d\d:\d\d(\.\d+)?(Z?)")
+_SPREADSHEET_1970 = 25_569
 _EPOCH_DAY = datetime.date(1970, 1, 1).toordinal()
+
+
+def _latest(month: int, day: int) -> int | None:
+    """A date without a year is the latest such date, up to tomorrow."""
+    tomorrow = datetime.date.today() + datetime.timedelta(days=1)
+    for year in range(tomorrow.year, tomorrow.year - 9, -1):
+        with contextlib.suppress(ValueError):
+            if (date := datetime.date(year, month, day)) <= tomorrow:
+                return date.toordinal() - _EPOCH_DAY
+    return None
+
+
+def is_yearless(cell: str) -> bool:
+    date, clock = _split(cell)
+    return bool(clock and _YEARLESS.fullmatch(date))
 
 
 def _day(text: str, order: str) -> int | None:
     """Days since 1970, or None if `text` is no date in that order. A year or a month that names itself overrules it."""
     words = [word for word in re.findall(r"[^\W\d_]+", text) if not _FILLER.fullmatch(word)]
     numbers = re.findall(r"\d+", text)
+    if _YEARLESS.fullmatch(text):
+        if words:
+            return _latest(_MONTHS[words[0][:3]], int(numbers[0])) if words[0][:3] in _MONTHS else None
+        return _latest(*map(int, numbers[:: -1 if order == "dmy" else 1])) if len(numbers) == 2 else None
     if len(numbers) == 1 and len(numbers[0]) == 8:
         numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
     elif len(numbers) == 2 and len(numbers[0]) == 4 and not words:
@@ -76,7 +99,7 @@ def time_kind(cell: str) -> str | None:
     date, clock = _split(cell)
     if not date:
         return "clock" if clock else None
-    if all(_day(date, order) is None for order in ("dmy", "mdy")):
+    if (not clock and _YEARLESS.fullmatch(date)) or all(_day(date, order) is None for order in ("dmy", "mdy")):
         return None
     return "both" if clock else "date"
 
@@ -102,8 +125,26 @@ def from_numbers(numbers: np.ndarray) -> np.ndarray:
     return numbers / next((unit for unit in (1e9, 1e6, 1e3) if typical >= 1e8 * unit), 1)
 
 
+def from_day_numbers(days: np.ndarray) -> np.ndarray:
+    """A spreadsheet's days since 1900, as seconds. Their few decimals leave a whole second a little off."""
+    seconds = (days - _SPREADSHEET_1970) * DAY
+    steps = np.diff(np.unique(seconds[np.isfinite(seconds)]))
+    return np.round(seconds, 0 if not len(steps) or np.median(steps) > 0.99 else 3)
+
+
+def as_times(seconds: np.ndarray, name: str) -> pl.Series:
+    """Dates where the seconds reach past 1973, and otherwise the numbers themselves."""
+    time = pl.Series(name, seconds, nan_to_null=True)
+    is_date = len(seconds) and np.nanmin(seconds) > 1e8 and np.nanmax(seconds) < 1e11
+    return (time * 1000).round().cast(pl.Int64).cast(pl.Datetime("ms")) if is_date else time
+
+
 def parse_column(cells: pl.Series, order: str | None, fallback: str | None) -> tuple[np.ndarray, str | None]:
     """Seconds, with NaN where a cell is no time, and the order of day and month that was used."""
+    if iso := _ISO.fullmatch(next(iter(cells.head(1).drop_nulls()), "")):  # many times as fast, in far less memory
+        parsed = cells.str.to_datetime(f"%Y-%m-%d{iso[1]}%H:%M:%S%.f{iso[3]}", time_unit="us", strict=False)
+        if not parsed.null_count():
+            return parsed.dt.epoch("us").to_numpy() / 1e6, None
     cells = cells.fill_null("").str.strip_chars().str.to_lowercase()
     if (numbers := cells.str.replace(",", ".").cast(pl.Float64, strict=False)).count() > (cells != "").sum() / 2:
         return from_numbers(numbers.to_numpy()), None

@@ -11,8 +11,9 @@ import charset_normalizer
 
 from mtad_jax.errors import InputError, require
 from mtad_jax.support.machine import memory_left
-from mtad_jax.support.progress import log
 from mtad_jax.tables import options
+from mtad_jax.tables.code_pages import likeliest_code_page
+from mtad_jax.tables.notes import note
 
 _CHUNK = 2**24
 _KEPT_UNMEASURED = 2**29
@@ -74,8 +75,12 @@ def _read_bytes(path: Path) -> bytes:
     return b"".join(chunks if size <= most else _chunks(path))
 
 
-def _guess_code_page(content: bytes) -> str:
-    lines = b"\n".join(re.findall(rb"(?m)^.*[\x80-\xff].*$", content[: 2**20])[:50])
+def _guess_code_page(content: bytes, rules: int) -> str:
+    lines = b"\n".join([line for line in content[: 2**20].splitlines() if not line.isascii()][:50])
+    if rules > 1 and (
+        likeliest := likeliest_code_page(lines[: 2**14].rpartition(b",")[0] if len(lines) > 2**14 else lines)
+    ):
+        return likeliest
     # Western accents and symbols stand alone among ASCII letters. Other scripts come in runs.
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", lines):
         best = charset_normalizer.from_bytes(lines, cp_isolation=[*_CODE_PAGES, "cp1252"]).best()
@@ -101,15 +106,19 @@ def _is_utf8(content: bytes) -> bool:
         return False
 
 
-def read_utf8(path: Path, encoding: str | None) -> bytes:
+def read_utf8(path: Path, encoding: str | None, rules: int = options.RULES) -> bytes:
     content = _read_bytes(path)
     encoding = encoding or marked_encoding(content)
     if encoding is None:
         content = content.rstrip(b"\0\x1a")
         require(b"\0" not in content, f"{path} isn't a text table. Save it as CSV, TSV, Parquet, xlsx or npy.")
         if not _is_utf8(content):
-            encoding = _guess_code_page(content)
-            log.warning("%s isn't UTF-8, and was read as %s. If names look wrong, pass --encoding.", path, encoding)
+            encoding = _guess_code_page(content, rules)
+            note(
+                "files aren't UTF-8",
+                path,
+                f"{path} isn't UTF-8, and was read as {encoding}. If names look wrong, pass --encoding.",
+            )
     if encoding:
         try:
             content = content.decode(encoding).encode()

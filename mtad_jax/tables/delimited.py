@@ -10,9 +10,9 @@ from pathlib import Path
 import polars as pl
 
 from mtad_jax.errors import InputError
-from mtad_jax.support.progress import log
 from mtad_jax.tables.decoding import read_utf8, require_fits
 from mtad_jax.tables.header import TIME_NAME, TOP_ROWS, Header, cell_kind, find_header
+from mtad_jax.tables.notes import note
 from mtad_jax.tables.options import ReadOptions, key
 from mtad_jax.tables.sheet import Sheet, column_names, drop_empty_rows
 
@@ -76,9 +76,11 @@ def _check_widths(body: bytes, delimiter: str, width: int, rows: int, first_line
                     "Mend that line, or pass --delimiter."
                 )
             short += [number] * (len(cells) < width)
-    if short:
-        log.warning(
-            "%s: %d lines, the first being line %d, have fewer than %d cells.", path, len(short), short[0], width
+    if short and 2 * len(short) < rows:  # otherwise the rows just leave off a last column
+        note(
+            "files have short lines",
+            path,
+            f"{path}: {len(short)} lines, the first being line {short[0]}, have fewer than {width} cells.",
         )
 
 
@@ -99,7 +101,12 @@ def _schema(names: list[str], header: Header, rows: list[list[str]], options: Re
 
 
 def read_delimited(path: Path, options: ReadOptions) -> Sheet:
-    content = read_utf8(path, options.encoding)
+    return parse_delimited([read_utf8(path, options.encoding, options.rules)], path, options)
+
+
+def parse_delimited(handed_over: list[bytes], path: Path, options: ReadOptions) -> Sheet:
+    """The list holds the file's content, which is taken out of it so that its memory can be freed."""
+    content = handed_over.pop()
 
     def top_lines() -> list[str]:
         return [line.decode().rstrip("\n") for line in itertools.islice(io.BytesIO(content), TOP_ROWS)]
@@ -118,15 +125,16 @@ def read_delimited(path: Path, options: ReadOptions) -> Sheet:
     header = find_header(rows, options.header_row, str(path))
     names = column_names(header.names, header.width, str(path))
     first_line = starts[header.first_data_row]
-    body = content[sum(len(line.encode()) + 1 for line in lines[:first_line]) :]
+    # A made-up header tells Polars the width, which the first row may not have.
+    made_up = [f"c{index}" for index in range(len(names))]
+    start = sum(len(line.encode()) + 1 for line in lines[:first_line])
+    body = b"\n".join([delimiter.join(made_up).encode(), memoryview(content)[start:]])
     del content
     require_fits(path, len(body), header.width * body.count(b"\n"))
 
     def parse(schema: dict[str, pl.DataType]) -> pl.DataFrame:
-        # A made-up header tells Polars the width, which the first row may not have.
-        source = delimiter.join(f"c{index}" for index in range(len(schema))).encode() + b"\n" + body
-        made_up = {f"c{index}": dtype for index, dtype in enumerate(schema.values())}
-        frame = pl.read_csv(source, separator=delimiter, schema=made_up, truncate_ragged_lines=True)
+        types = dict(zip(made_up, schema.values(), strict=True))
+        frame = pl.read_csv(body, separator=delimiter, schema=types, truncate_ragged_lines=True)
         return frame.rename(dict(zip(made_up, schema, strict=True)))
 
     try:
@@ -137,5 +145,5 @@ def read_delimited(path: Path, options: ReadOptions) -> Sheet:
         except pl.exceptions.PolarsError as error:
             reason = str(error).partition("\n")[0][:200]
             raise InputError(f"{path} can't be read as a table ({reason}). Look for an unclosed quote.") from error
-    _check_widths(body, delimiter, header.width, len(frame), first_line + 1, path)
+    _check_widths(body, delimiter, header.width, len(frame) + 1, first_line, path)
     return Sheet(drop_empty_rows(frame), str(path), header.names is not None, "," if delimiter == ";" else None)

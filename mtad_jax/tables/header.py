@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from mtad_jax.errors import require
 from mtad_jax.tables.dates import time_kind
-from mtad_jax.tables.numbers import is_missing, looks_like_number
+from mtad_jax.tables.numbers import is_missing, is_no_reading, looks_like_number
 from mtad_jax.tables.options import MOST_COLUMNS, key, tidy
 
 TOP_ROWS = 200
@@ -33,13 +33,19 @@ def cell_kind(cell: str) -> str:
     )
 
 
+def _kinds(row: Sequence[str]) -> list[str]:
+    """Beside a time, a word such as Bad is a gap. Elsewhere it may be a heading."""
+    kinds = [cell_kind(cell) for cell in row]
+    return ["blank" if "time" in kinds and is_no_reading(cell) else kind for cell, kind in zip(row, kinds, strict=True)]
+
+
 def _filled(row: Sequence[str]) -> int:
     return max((index + 1 for index, cell in enumerate(row) if cell.strip()), default=0)
 
 
 def _first_data_row(rows: Sequence[Sequence[str]]) -> int:
     """The first row whose cells are of the same kinds as those of the rows at the bottom."""
-    kinds = {index: [cell_kind(cell) for cell in row[:64]] for index, row in enumerate(rows) if _filled(row)}
+    kinds = {index: _kinds(row[:64]) for index, row in enumerate(rows) if _filled(row)}
     valued_rows = [row for row in kinds.values() if {"number", "time"} & set(row)]
     bottom = valued_rows[len(valued_rows) // 2 :]
     usual = {}

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from mtad_jax.errors import InputError
+from mtad_jax.tables.units import conversion, split_unit, without_unit
 
 MISSING: tuple[str, ...] = ("", "na", "n/a", "n.a.", "nan", "null", "none", "nil", "nat", "<na>", "missing")
 MISSING += ("-", "--", "?", ".", "\\n")
@@ -18,6 +19,54 @@ MISSING += tuple(
     for sign, mark, word, zeros in itertools.product(("", "-"), ".,", ("qnan", "snan", "ind", "inf"), range(4))
 )
 MISSING += ("-nan", "nan(ind)", "-nan(ind)", "nan(snan)")
+MISSING += (
+    "undefined",
+    "no data",
+    "nodata",
+    "no value",
+    "i/o timeout",
+    "bad input",
+    "bad data",
+    "bad value",
+    "[no value]",
+)
+# A historian's states. They are gaps among readings, but may be a column's name, or a state worth watching.
+_NO_READING = (
+    *(
+        "bad",
+        "bad quality",
+        "bad total",
+        "calc failed",
+        "comm fail",
+        "configure",
+        "error",
+        "failed",
+        "intf shut",
+        "invalid",
+    ),
+    *(
+        "invalid data",
+        "no result",
+        "no sample",
+        "not connect",
+        "not connected",
+        "offline",
+        "out of serv",
+        "out of service",
+    ),
+    *(
+        "over range",
+        "pt created",
+        "scan off",
+        "scan timeout",
+        "shutdown",
+        "stale",
+        "timeout",
+        "uncertain",
+        "under range",
+    ),
+    *("unit down", "unknown", "arc off-line"),
+)
 _IS_MISSING = frozenset(MISSING)
 _SWITCHES = {"true": "1", "false": "0", "on": "1", "off": "0", "yes": "1", "no": "0"}
 _FULL_WIDTH = {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789+-.,"}
@@ -35,7 +84,12 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _IS_MISSING
 
 
+def is_no_reading(cell: str) -> bool:
+    return is_missing(cell) or cell.strip().lower() in _NO_READING
+
+
 def looks_like_number(cell: str) -> bool:
+    cell = without_unit(cell)
     text = re.sub(_DECORATION, "", cell.lower().replace("\u2212", "-")).strip()
     return text in _SWITCHES or bool(_NUMBER.fullmatch(re.sub("(?<=\\d)[\\s'\u2019](?=\\d{3})", "", text)))
 
@@ -45,7 +99,9 @@ def bare(cells: pl.Series) -> pl.Series:
     cells = cells.str.strip_chars()
     if cells.str.contains(r"^[-+]?[0-9.,]*[0-9]$").all():
         return cells
-    cells = cells.str.replace_many(_FULL_WIDTH).str.to_lowercase().replace(dict.fromkeys(MISSING) | _SWITCHES)
+    cells = (
+        cells.str.replace_many(_FULL_WIDTH).str.to_lowercase().replace(dict.fromkeys(MISSING + _NO_READING) | _SWITCHES)
+    )
     cells = cells.str.replace_all(_DECORATION, "").str.replace("\u2212", "-").str.strip_chars()
     for _ in range(2):  # neighbouring groups share a digit, so one pass takes every other mark
         cells = cells.str.replace_all(_GROUP_MARK, "$1$2")
@@ -89,14 +145,18 @@ def settle_decimal(columns: Sequence[pl.Series], fallback: str | None, source: s
     return marks, overall
 
 
-def parse_number(cell: str, decimal: str | None, fallback: str | None) -> float:
-    """One cell of a stream, with NaN for a missing value. `decimal` is the user's word, and `fallback` training's."""
+def parse_number(cell: str, decimal: str | None, fallback: str | None, unit: str | None = None) -> float:
+    """One cell of a stream, with NaN for a missing value. `decimal` is the user's word; the others are training's."""
+    if unit is not None and (parts := split_unit(cell)):
+        if not (scale := conversion(parts[1], unit)):
+            raise InputError(f"{cell[:40]!r} can't be turned into {unit or 'a plain number'}")
+        return parse_number(parts[0], decimal, fallback) * scale[0] + scale[1]
     if (decimal or fallback) != "," and "_" not in cell:
         try:
             return float(cell)
         except ValueError:
             pass
-    if is_missing(cell):
+    if is_no_reading(cell):
         return math.nan
     cells = bare(pl.Series("value", [cell]))
     value = to_floats(cells, decimal or settle_decimal([cells], fallback, "the line")[0][0])[0]

@@ -1,13 +1,16 @@
 """What a user can say about a table, what is remembered of the training table, and the reader's limits."""
 
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from mtad_jax.errors import require, require_known
 
 MOST_COLUMNS = 4096
 LONGEST_LINE = 2**20  # bytes
 LARGEST_FILE = 8 * 2**30  # bytes, once decompressed
+
+RULES = 2  # of reading. A model keeps to those that it was fitted under; 1 knows no units, day numbers or long tables
 
 CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),
@@ -34,6 +37,10 @@ class ReadOptions:
     sheet: str | None = None
     folder_as: str | None = None
     align: str | None = None
+    name_column: str | None = None  # of a long table, with a row per reading; A,B for several
+    value_column: str | None = None
+    interval: str | float | None = None  # of a long table's grid, in seconds or as 5min
+    rules: int = RULES
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -62,6 +69,12 @@ class Layout:
     align: str | None = None
     interval: float | None = None  # seconds between rows, if that is regular
     text_columns: tuple[str, ...] = ()  # no channels, but watched for new values
+    rules: int = 1
+    units: Mapping[str, str] = field(default_factory=dict)  # by channel
+    day_numbers: bool = False  # the times are a spreadsheet's
+    name_columns: tuple[str, ...] = ()  # these three are of a long table
+    value_column: str | None = None
+    grid: float | None = None  # seconds, if its readings were put on one
 
 
 def tidy(name: object) -> str:

@@ -2,15 +2,16 @@
 
 import dataclasses
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from mtad_jax.errors import InputError, listing, require
-from mtad_jax.support.progress import log
 from mtad_jax.tables import columns, dates
 from mtad_jax.tables.header import cell_kind
+from mtad_jax.tables.notes import note
 from mtad_jax.tables.options import Layout, ReadOptions, key
 from mtad_jax.tables.sheet import Sheet
 from mtad_jax.tables.texts import has_few_values
@@ -54,10 +55,11 @@ def _without_stray_lines(sheet: Sheet) -> Sheet:
             break
         end -= 1
     if end < len(frame) and end > len(kept) - 10:
-        log.warning(
-            "%s: skipped %d lines that hold no readings: repeated headers, or notes and totals at the end.",
+        note(
+            "files have lines without readings",
             sheet.source,
-            len(frame) - end,
+            f"{sheet.source}: skipped {len(frame) - end} lines that hold no readings: repeated "
+            "headers, or notes and totals at the end.",
         )
         return sheet._replace(frame=kept[:end])
     return sheet._replace(frame=kept)
@@ -86,11 +88,11 @@ def read_times(
         )
     require(len(unread) < len(seconds), f"{source}: the time column {time.name!r} is empty. Pass --time-column.")
     if len(unread):
-        log.warning(
-            "%s: %d rows have no time, the first being row %d. Each follows the row above it.",
+        note(
+            "files have rows without a time",
             source,
-            len(unread),
-            unread[0] + 1,
+            f"{source}: {len(unread)} rows have no time, the first being row {unread[0] + 1}. Each "
+            "follows the row above it.",
         )
         seconds = (
             pl.Series(seconds, nan_to_null=True).fill_null(strategy="forward").fill_null(strategy="backward").to_numpy()
@@ -106,8 +108,13 @@ def entity_names(column: pl.Series, source: str) -> pl.Series:
     return names
 
 
-def read_records(sheet: Sheet, options: ReadOptions, layout: Layout | None) -> Records:
-    """With a `layout`, exactly its channels are read. Without one, every column that is a reading is."""
+def read_records(
+    sheet: Sheet, options: ReadOptions, layout: Layout | None, units: Mapping[str, str] | None = None
+) -> Records:
+    """With a `layout`, exactly its channels are read. Without one, every column that is a reading is.
+
+    Cells are converted to the layout's units, or to the `units` that earlier sheets had.
+    """
     sheet = _without_stray_lines(columns.place_columns(sheet, layout) if layout else sheet)
     frame, source = sheet.frame, sheet.source
     present = {key(name): name for name in frame.columns}
@@ -124,11 +131,13 @@ def read_records(sheet: Sheet, options: ReadOptions, layout: Layout | None) -> R
     # An array is all readings. Only a file or a frame can hold times.
     is_array = not sheet.named and all(dtype == pl.Float64 for dtype in frame.dtypes) and not options.time_column
     times = () if is_array else columns.time_columns(frame, options, layout, spoken_for)
-    entity = columns.entity_column(frame, options, layout, times)
+    if options.rules < 2 and times and not options.time_column and dates.is_yearless(str(frame[times[0]][0])):
+        times = ()
+    entity = (None if options.entity_column else sheet.entity) or columns.entity_column(frame, options, layout, times)
     label = columns.label_column(frame, options, spoken_for)
 
     names = kept if layout else [name for name in frame.columns if name not in (*times, entity, label, *ignored)]
-    readings = columns.to_readings(sheet, names, options, layout)
+    readings = columns.to_readings(sheet, names, options, layout, layout.units if layout else units)
     left_out = ignored | readings.left_out | ({label: "a label"} if label else {})
     if layout:
         table = pl.DataFrame(
@@ -153,6 +162,7 @@ def read_records(sheet: Sheet, options: ReadOptions, layout: Layout | None) -> R
         left_out |= {name: f"{left_out[name]}. It is watched for new values" for name in watched}
     texts = pl.DataFrame({name: frame[own].cast(pl.String) for name, own in watched.items() if own})
 
+    options = dataclasses.replace(options, date_order=options.date_order or sheet.date_order)
     time = columns.joined_time(frame, times) if times else None
     seconds, order = read_times(time, source, options, layout) if time is not None else (None, None)
     found = Layout(
@@ -164,7 +174,14 @@ def read_records(sheet: Sheet, options: ReadOptions, layout: Layout | None) -> R
         seconds,
         entity_names(frame[entity], source) if entity else None,
         columns.to_labels(frame[label]) if label else None,
-        layout or dataclasses.replace(found, fleet=entity is not None, text_columns=tuple(watched)),
+        layout
+        or dataclasses.replace(
+            found,
+            fleet=entity is not None,
+            text_columns=tuple(watched),
+            rules=options.rules,
+            units={name: unit for name, unit in readings.units.items() if name in table.columns},
+        ),
         left_out,
         texts,
     )

@@ -15,6 +15,9 @@ class Sheet(NamedTuple):
     source: str  # for messages
     named: bool
     decimal: str | None = None  # what the file's form suggests, if its numbers don't say
+    date_order: str | None = None  # likewise
+    entity: str | None = None  # the column that the format gives that part
+    long: tuple[str, str] | None = None  # the name and value columns, if the format is one of a row per reading
 
 
 def column_names(names: Sequence[object] | None, width: int, source: str) -> list[str]:
@@ -41,3 +44,12 @@ def drop_empty_rows(frame: pl.DataFrame) -> pl.DataFrame:
     ]
     empty = frame.select(pl.all_horizontal(blank)).to_series()
     return frame.filter(~empty) if empty.any() else frame
+
+
+def text_block(body: bytes, names: Sequence[object], delimiter: str, source: str) -> pl.DataFrame:
+    """Lines without a header, as text. Cells beyond the names are dropped."""
+    tidied = column_names(names, len(names), source)
+    header = delimiter.join(f"c{index}" for index in range(len(names))).encode()
+    frame = pl.read_csv(header + b"\n" + body, separator=delimiter, infer_schema=False, truncate_ragged_lines=True)
+    frame.columns = tidied
+    return drop_empty_rows(frame)

@@ -1,5 +1,6 @@
 """Files, arrays and frames as sheets."""
 
+import csv
 import sys
 import zipfile
 import zlib
@@ -11,13 +12,35 @@ import numpy as np
 import polars as pl
 
 from mtad_jax.errors import InputError, listing, require
-from mtad_jax.tables.decoding import require_fits, require_small_enough
-from mtad_jax.tables.delimited import read_delimited
+from mtad_jax.tables.decoding import read_utf8, require_fits, require_small_enough
+from mtad_jax.tables.delimited import parse_delimited
+from mtad_jax.tables.dstat import read_dstat
+from mtad_jax.tables.influx import read_influx
+from mtad_jax.tables.json_rows import read_json
+from mtad_jax.tables.labview import read_labview
 from mtad_jax.tables.options import ReadOptions
 from mtad_jax.tables.sheet import Sheet, column_names, renamed
+from mtad_jax.tables.sysstat import read_sysstat
 from mtad_jax.tables.workbook import read_workbook
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".gz", ".parquet", ".pq", ".xlsx", ".xls", ".npy")
+SUFFIXES = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".gz",
+    ".parquet",
+    ".pq",
+    ".xlsx",
+    ".xls",
+    ".npy",
+    ".json",
+    ".jsonl",
+    ".ndjson",
+    ".lvm",
+)
+# Each takes the content of a text file, and gives None unless it is of its format.
+_TEXT_FORMATS = (read_json, read_influx, read_sysstat, read_dstat, read_labview)
 
 
 def _from_array(values: Any, source: str) -> Sheet:
@@ -70,6 +93,15 @@ def _read_parquet(path: Path) -> pl.DataFrame:
     return table.collect()
 
 
+def _from_text(path: Path, options: ReadOptions) -> Sheet:
+    content = [read_utf8(path, options.encoding, options.rules)]
+    for read in _TEXT_FORMATS if options.rules > 1 and options.header_row is None else ():
+        if sheet := read(content[0], path, options):
+            require(len(sheet.frame), f"{path} has no rows of readings under its header. Check the file.")
+            return sheet
+    return parse_delimited(content, path, options)
+
+
 def _from_file(path: Path, options: ReadOptions) -> Sheet:
     require(path.exists(), f"{path} doesn't exist. Check the path.")
     try:
@@ -84,7 +116,7 @@ def _from_file(path: Path, options: ReadOptions) -> Sheet:
             return _from_array(np.array(np.load(path, mmap_mode="r")), str(path))
         if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             return read_workbook(path, options)
-        return read_delimited(path, options)
+        return _from_text(path, options)
     except InputError:
         raise
     except (
@@ -93,6 +125,7 @@ def _from_file(path: Path, options: ReadOptions) -> Sheet:
         EOFError,
         zipfile.BadZipFile,
         zlib.error,
+        csv.Error,
         pl.exceptions.PolarsError,
         fastexcel.FastExcelError,
     ) as error:
@@ -123,11 +156,12 @@ def is_table_name(path: Path) -> bool:
 def table_files(folder: Path) -> dict[str, Path]:
     """The tables in a folder, by their names without suffixes."""
     files: dict[str, Path] = {}
-    for path in sorted(folder.iterdir()):
-        if path.is_file() and is_table_name(path):
-            name = stem(path)
-            require(name not in files, f"{path} and {files.get(name)} would both be {name!r}. Move one away.")
-            files[name] = path
+    tables = [path for path in sorted(folder.iterdir()) if path.is_file() and is_table_name(path)]
+    # A folder of other tables often has JSON files about them.
+    for path in [path for path in tables if "json" not in path.suffix.lower()] or tables:
+        name = stem(path)
+        require(name not in files, f"{path} and {files.get(name)} would both be {name!r}. Move one away.")
+        files[name] = path
     require(files, f"{folder} holds no tables. Their names must end in one of {listing(SUFFIXES)}.")
     return files
 

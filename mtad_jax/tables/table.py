@@ -13,6 +13,10 @@ from mtad_jax.errors import listing, require
 from mtad_jax.support.progress import log
 from mtad_jax.tables import timeline
 from mtad_jax.tables.columns import find, need, time_columns
+from mtad_jax.tables.dates import as_times
+from mtad_jax.tables.day_numbers import with_dates
+from mtad_jax.tables.long_tables import widen
+from mtad_jax.tables.notes import grouping_notes, note
 from mtad_jax.tables.options import Layout, ReadOptions, key
 from mtad_jax.tables.records import Records, read_records
 from mtad_jax.tables.sheet import Sheet
@@ -63,11 +67,9 @@ class Series:
     def plain(
         cls, values: np.ndarray, first_row: int = 0, labels: np.ndarray | None = None, seconds: np.ndarray | None = None
     ) -> "Series":
-        """Rows that are in order already. Seconds that reach past 1973 are shown as dates."""
+        """Rows that are in order already."""
         index = np.arange(len(values))
-        time = pl.Series("time", index if seconds is None else seconds)
-        if seconds is not None and seconds.min() > 1e8:
-            time = (time * 1000).cast(pl.Int64).cast(pl.Datetime("ms"))
+        time = pl.Series("time", index) if seconds is None else as_times(seconds, "time")
         return cls(values, index, first_row + index, time, seconds, labels)
 
 
@@ -76,6 +78,7 @@ class Table:
     entities: dict[str, Series]
     layout: Layout
     fleet: bool
+    left_out: Mapping[str, str] = dataclasses.field(default_factory=dict)  # columns, with the reason
 
 
 def _is_one_channel(sheet: Sheet, options: ReadOptions) -> bool:
@@ -90,12 +93,15 @@ def _join_channels(sheets: Mapping[str, Sheet], options: ReadOptions, layout: La
         [need(name, list(sheets), f"channel file in {folder}:") for name in layout.channels] if layout else list(sheets)
     )
     ignored = {name: "--ignore" for name in names if find(name, options.ignore)}
-    stamps, channels, first = [], {}, None
+    stamps, channels, first, units = [], {}, None, dict[str, str]()
     for name in (name for name in names if name not in ignored):
         own = dataclasses.replace(
             options, date_order=options.date_order or (layout.date_order if layout else None), keep=("value",)
         )
-        records = read_records(sheets[name], own, None)
+        records = read_records(
+            sheets[name], own, None, {"value": layout.units[name]} if layout and name in layout.units else None
+        )
+        units |= zip([name], records.layout.units.values(), strict=False)
         first = first or records
         require(
             records.time is not None and records.readings.width == 1,
@@ -105,7 +111,11 @@ def _join_channels(sheets: Mapping[str, Sheet], options: ReadOptions, layout: La
         frame = pl.DataFrame({"seconds": records.seconds, "value": records.readings.to_series()})
         channels[name] = frame.unique("seconds", keep="last")
         if len(channels[name]) < len(frame):
-            log.warning("%s has duplicate times. The last value of each is used.", sheets[name].source)
+            note(
+                "files have duplicate times",
+                name,
+                f"{sheets[name].source} has duplicate times. The last value of each is used.",
+            )
         stamps.append(pl.DataFrame({"seconds": records.seconds, "time": records.time.cast(pl.String)}))
     require(first, f"every file in {folder} is ignored. Keep at least one.")
     assert first is not None
@@ -121,10 +131,44 @@ def _join_channels(sheets: Mapping[str, Sheet], options: ReadOptions, layout: La
     )
     for name, frame in zip(layout.channels if layout else channels, channels.values(), strict=True):
         values.append(joined.join(frame, on="seconds", how="left", maintain_order="left")["value"].alias(name))
-    found = dataclasses.replace(first.layout, channels=tuple(channels), columns=(), folder_as="channels", align=align)
+    found = dataclasses.replace(
+        first.layout, channels=tuple(channels), columns=(), folder_as="channels", align=align, units=units
+    )
     return Records(
         pl.DataFrame(values), joined["time"], joined["seconds"].to_numpy(), None, None, layout or found, ignored
     )
+
+
+def _records(sheet: Sheet, options: ReadOptions, layout: Layout | None, earlier: Layout | None = None) -> Records:
+    """`earlier` is that of a fleet's sheets before this one, whose units and grid it must share."""
+    dated = with_dates(sheet.frame, options.time_column) if options.rules > 1 and sheet.named else None
+    sheet, units = sheet if dated is None else sheet._replace(frame=dated), earlier and earlier.units
+    if earlier and earlier.grid and not options.interval:
+        options = dataclasses.replace(options, interval=earlier.grid)
+    wide = widen(sheet, options, layout)
+    if wide is None:
+        records = read_records(sheet, options, layout, units or None)
+        found = dataclasses.replace(records.layout, day_numbers=dated is not None)
+        return dataclasses.replace(records, layout=layout or found)
+    frame, first_channel = wide.sheet.frame, 2 if wide.shape.entity else 1
+    ignored = tuple(name for name in options.ignore if find(name, frame.columns))
+    # Every name is a channel's, though it be called id or label.
+    named = tuple(
+        name for name in frame.columns[first_channel:] if not find(name, ignored) and frame[name].dtype.is_numeric()
+    )
+    own = dataclasses.replace(options, time_column=frame.columns[0], entity_column=None, label_column=None, keep=named)
+    records = read_records(wide.sheet, own, layout, units or None)
+    found = dataclasses.replace(
+        records.layout,
+        columns=tuple(sheet.frame.columns),
+        units={**wide.units, **records.layout.units},
+        day_numbers=dated is not None,
+        name_columns=wide.shape.names,
+        value_column=wide.shape.value,
+        grid=wide.grid,
+        date_order=wide.date_order,
+    )
+    return dataclasses.replace(records, layout=layout or found, left_out=wide.left_out | records.left_out)
 
 
 def _read_parts(data: Any, options: ReadOptions, layout: Layout | None) -> tuple[dict[str, Records], bool]:
@@ -139,12 +183,18 @@ def _read_parts(data: Any, options: ReadOptions, layout: Layout | None) -> tuple
             log.info("%s: each file is one channel. Pass --folder-as fleet if each is a machine.", data)
             return {SINGLE: _join_channels(sheets, options, layout, str(data))}, False
     else:
-        return {SINGLE: read_records(to_sheet(data, options), options, layout)}, False
-    return {name: read_records(sheet, options, layout) for name, sheet in sheets.items()}, True
+        return {SINGLE: _records(to_sheet(data, options), options, layout)}, False
+    parts, earlier = {}, None
+    for name, sheet in sheets.items():
+        parts[name] = _records(sheet, options, layout, earlier)
+        earlier = dataclasses.replace(
+            parts[name].layout, units={**parts[name].layout.units, **(earlier.units if earlier else {})}
+        )
+    return parts, True
 
 
-def _common_channels(parts: Mapping[str, Records], options: ReadOptions) -> tuple[str, ...]:
-    """The channels of all the parts. One may be empty in some of them, but not absent."""
+def _common_channels(parts: Mapping[str, Records], options: ReadOptions) -> tuple[tuple[str, ...], dict[str, str]]:
+    """The channels of all the parts, and the columns left out. A channel may be empty in some, but not absent."""
     channels = {key(name): name for part in reversed([*parts.values()]) for name in part.readings.columns}
     ordered = dict.fromkeys(key(name) for part in parts.values() for name in part.readings.columns)
     for entity, part in parts.items():
@@ -162,8 +212,8 @@ def _common_channels(parts: Mapping[str, Records], options: ReadOptions) -> tupl
         name: reason for part in parts.values() for name, reason in part.left_out.items() if key(name) not in ordered
     }
     for name, reason in left_out.items():
-        log.warning("left out column %r: %s.", name, reason)
-    return tuple(channels[name] for name in ordered)
+        note(f"columns are left out as {reason.partition(',')[0]}", name, f"left out column {name!r}: {reason}.")
+    return tuple(channels[name] for name in ordered), left_out
 
 
 def _values(records: Records, channels: tuple[str, ...]) -> np.ndarray:
@@ -181,6 +231,12 @@ def _texts(records: Records, names: tuple[str, ...]) -> pl.DataFrame | None:
 def read_table(data: Any, options: ReadOptions | None = None, layout: Layout | None = None) -> Table:
     """Read a path, an array, a frame or `{entity: any of those}`. `layout` is the training table's, at detection."""
     options = options or ReadOptions()
+    with grouping_notes():
+        return _read_table(data, dataclasses.replace(options, rules=layout.rules) if layout else options, layout)
+
+
+def _read_table(data: Any, options: ReadOptions, layout: Layout | None) -> Table:
+    left_out: dict[str, str] = {}
     parts, fleet = _read_parts(data, options, layout)
     rows = {name: part.rows_by_entity(name) for name, part in parts.items()}
     fleet = fleet or any(part.entity is not None for part in parts.values())
@@ -189,9 +245,10 @@ def read_table(data: Any, options: ReadOptions | None = None, layout: Layout | N
             part.seconds[one] for name, part in parts.items() if part.seconds is not None for one in rows[name].values()
         ]
         interval = timeline.usual_interval(timed) if timed else None
-        channels = _common_channels(parts, options)
+        channels, left_out = _common_channels(parts, options)
+        units = {name: unit for part in reversed(parts.values()) for name, unit in part.layout.units.items()}
         layout = dataclasses.replace(
-            next(iter(parts.values())).layout, channels=channels, fleet=fleet, interval=interval
+            next(iter(parts.values())).layout, channels=channels, fleet=fleet, interval=interval, units=units
         )
 
     entities: dict[str, Series] = {}
@@ -204,10 +261,14 @@ def read_table(data: Any, options: ReadOptions | None = None, layout: Layout | N
             series = Series.plain(own, labels=None if part.labels is None else part.labels[chosen])
             label = entity if fleet else "the table"
             if gaps := int((~np.isfinite(own)).sum()):
-                log.warning("%s: %d readings are missing or infinite, and are filled in (see --fill).", label, gaps)
+                note(
+                    "entities have gaps",
+                    label,
+                    f"{label}: {gaps} readings are missing or infinite, and are filled in (see --fill).",
+                )
             if part.seconds is not None and part.time is not None:
                 own, place = timeline.arrange(part.seconds[chosen], own, layout.interval, label)
                 series = Series(own, place, row, part.time[chosen], part.seconds[chosen], series.labels)
             entities[entity] = dataclasses.replace(series, row=row, texts=None if texts is None else texts[chosen])
         offset += len(values)
-    return Table(entities, layout, fleet)
+    return Table(entities, layout, fleet, left_out)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mtad_jax.support.clocks import HOUR, is_clock_change
-from mtad_jax.support.progress import log
+from mtad_jax.tables.notes import note
 
 LONGEST_FILLED_GAP = 10  # rows. Longer gaps are closed up: a long made-up stretch would mislead the model more.
 
@@ -45,28 +45,38 @@ def arrange(
     seconds = _unfolded(seconds, interval)
     order = np.argsort(seconds, kind="stable")
     if (np.diff(order) != 1).any():
-        log.warning(
-            "%s: the times aren't sorted. Rows are read in time order, and results keep the file's order.", name
+        note(
+            "entities have unsorted times",
+            name,
+            f"{name}: the times aren't sorted. Rows are read in time order, and results keep the file's order.",
         )
     steps = np.diff(seconds[order])
     tied = np.flatnonzero(steps == 0)
     before, after = values[order[tied]], values[order[tied + 1]]
     copies = tied[((before == after) | (np.isnan(before) & np.isnan(after))).all(1)]
     if len(tied):
-        log.warning(
-            "%s: %d rows have a duplicate time. The %d exact copies count once, and the others follow each other. "
-            "If the rows are from several machines, pass --entity-column.", name, len(tied), len(copies)
-        )  # fmt: skip
+        note(
+            "entities have duplicate times",
+            name,
+            f"{name}: {len(tied)} rows have a duplicate time. The {len(copies)} exact copies count "
+            "once, and the others follow each other. If the rows are from several machines, pass "
+            "--entity-column.",
+        )
     missing = rows_missing(steps, interval)
     if interval is None and len(steps) > 5 and usual_interval([seconds]) is None:
-        log.warning(
-            "%s: the times are irregular. Rows are read as consecutive steps; resample them if that is wrong.", name
+        note(
+            "entities have irregular times",
+            name,
+            f"{name}: the times are irregular. Rows are read as consecutive steps; resample them if that is wrong.",
         )
     elif interval and (odd := int(((steps > 0) & ~np.isclose(steps, interval, rtol=0.5, atol=0)).sum())):
-        log.warning(
-            "%s: the times are irregular in %d places, against the usual step of %g. %d missing rows are filled in, "
-            "and gaps of over %d rows are closed up.", name, odd, interval, missing.sum(), LONGEST_FILLED_GAP
-        )  # fmt: skip
+        note(
+            "entities have gaps in their times",
+            name,
+            f"{name}: the times are irregular in {odd} places, against the usual step of {interval:g}. "
+            f"{missing.sum()} missing rows are filled in, and gaps of over {LONGEST_FILLED_GAP} rows "
+            "are closed up.",
+        )
     advance = 1 + missing
     advance[copies] = 0
     place = np.empty(len(order), int)

@@ -9,9 +9,9 @@ import fastexcel
 import polars as pl
 
 from mtad_jax.errors import listing, require, require_known
-from mtad_jax.support.progress import log
 from mtad_jax.tables.decoding import require_fits, require_small_enough
 from mtad_jax.tables.header import TOP_ROWS, find_header
+from mtad_jax.tables.notes import note
 from mtad_jax.tables.options import MOST_COLUMNS, ReadOptions
 from mtad_jax.tables.sheet import Sheet, drop_empty_rows, renamed
 
@@ -91,8 +91,10 @@ def read_workbook(path: Path, options: ReadOptions) -> Sheet:
         require_known("sheet", options.sheet, book.sheet_names)
     name = options.sheet or max(book.sheet_names, key=lambda one: book.load_sheet(one, header_row=None).total_height)
     if options.sheet is None and len(book.sheet_names) > 1:
-        log.warning(
-            "%s has the sheets %s. Reading the longest, %s; --sheet picks one.", path, listing(book.sheet_names), name
+        note(
+            "workbooks have several sheets",
+            path,
+            f"{path} has the sheets {listing(book.sheet_names)}. Reading the longest, {name}; --sheet picks one.",
         )
     top = book.load_sheet(name, header_row=None, skip_rows=0, n_rows=TOP_ROWS, dtypes="string").to_polars()
     header = find_header([[cell or "" for cell in row] for row in top.rows()], options.header_row, str(path))

@@ -62,6 +62,23 @@ def test_show_scan_state_and_conditions(mtad):
     assert len(scanned) == 600 and scanned[305]["is_anomaly"] == "1" and scanned[100]["is_anomaly"] == "0"
 
 
+def test_json_lines_and_units_stream_as_they_detect(mtad):
+    def export(name, *span, **fault):
+        header, *rows = cells(*span, **fault)
+        sized = (
+            [*row[:2], f"{row[2]} ms" if float(row[2]) < 2000 else f"{float(row[2]) / 1000} s", row[3]] for row in rows
+        )
+        Path(name).write_text("".join(json.dumps(dict(zip(header, row, strict=True))) + "\n" for row in sized))
+        return name
+
+    assert "pressure (ms)" in mtad("fit", export("a.jsonl", 400), "--out", "model", "--model", "linear").err
+    expected = table(mtad("detect", "model", export("b.jsonl", 60, 400, fault=(30, 50)), "--events", "events.csv").out)
+    assert " ms, against" in table(Path("events.csv").read_text())[0]["reason"]
+    streamed = mtad("stream", "model", lines=Path("b.jsonl").read_text() + "{oops\n")
+    scores = [json.loads(line)["score"] for line in streamed.out.splitlines()]
+    assert scores == pytest.approx([float(row["score"]) for row in expected], rel=1e-3) and "line 61" in streamed.err
+
+
 def test_thresholding_again_needs_no_fit(mtad):
     mtad("fit", "train.csv", "--out", "model", "--model", "linear")
     usual, pot = (table(mtad("detect", "model", "test.csv", *flags).out) for flags in ([], ["--threshold", "pot"]))

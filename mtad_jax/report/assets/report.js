@@ -44,7 +44,7 @@ function zoom(first, last) {
 function channelChart(parent, event, channel) {
   const canvas = element("canvas", {});
   const keys = [element("small", { className: "key score" }, "actual"), " ", element("small", { className: "key usual" }, "usual range")];
-  parent.append(element("div", {}, element("h3", {}, `${channel.name}: ${percent(channel.share)} of the score `, ...keys), canvas));
+  parent.append(element("div", {}, element("h3", {}, `${channel.name}${channel.unit ? ` (${channel.unit})` : ""}: ${percent(channel.share)} of the score `, ...keys), canvas));
   return () => {
     const [rows, actual, low, high] = [channel.rows, channel.actual, channel.low, channel.high].map(floats);
     const chart = new Chart(canvas, 130, [rows[0], rows.at(-1)], { left: 60 });

@@ -1,0 +1,380 @@
+"""Files in the shapes that real tools export, with synthetic values."""
+
+import datetime
+import json
+import logging
+import random
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mtad_jax import InputError
+from mtad_jax.tables import Layout, ReadOptions, read_table
+from mtad_jax.tables.account import account
+
+START = datetime.datetime(2025, 3, 14)
+TIMES = [START + datetime.timedelta(minutes=5 * row) for row in range(60)]
+VALUES = np.random.default_rng(0).normal(50, 2, (2, 60, 3)).round(2)  # (entity, row, channel)
+NAMES = ["flow", "head", "heat"]
+
+
+def lines(*parts):
+    return "".join(f"{line}\n" for part in parts for line in part)
+
+
+def readings(values):
+    """Each (entity, time, name, value), a series after another."""
+    return [
+        (f"m{e}", TIMES[row], NAMES[c], values[e, row, c]) for e, c, row in np.ndindex(*np.swapaxes(values, 1, 2).shape)
+    ]
+
+
+def wide_rows(values):
+    return [
+        (f"m{e}", TIMES[row], values[e, row].tolist()) for row in range(values.shape[1]) for e in range(len(values))
+    ]
+
+
+def influx(values):
+    def table(number, own):
+        head = [
+            "#group,false,false,false,false,true,true,true",
+            "#datatype,string,long,dateTime:RFC3339,double,string,string,string",
+        ]
+        head += ["#default,_result,,,,,plant,", ",result,table,_time,_value,_field,_measurement,probe"]
+        return lines(
+            head, (f",,{number},{time:%FT%TZ},{value},{name},,{entity}" for entity, time, name, value in own), [""]
+        )
+
+    return "".join(table(n, [one for one in readings(values) if one[2] == name]) for n, name in enumerate(NAMES))
+
+
+def prometheus(values):
+    def series(e, c):
+        labels = {"__name__": NAMES[c], "instance": f"m{e}", "job": "node", "rack": f"r{e}"}
+        return {
+            "metric": labels,
+            "values": [[1741910400 + 300 * row, str(one)] for row, one in enumerate(values[e, :, c])],
+        }
+
+    result = [series(e, c) for e in range(len(values)) for c in range(3)]
+    return json.dumps({"status": "success", "data": {"resultType": "matrix", "result": result}})
+
+
+SHAPES = {
+    "influx": influx,
+    "prometheus": prometheus,
+    "historian": lambda values: lines(
+        ["Device,Time,TagName,Value,Quality"], (",".join(map(str, (*one, 192))) for one in readings(values))
+    ),
+    "semicolons": lambda values: lines(
+        ["Timestamp;Device;Metric;Value;Unit"],
+        (
+            f"{time:%d.%m.%Y %H:%M};{entity};{name};{str(value).replace('.', ',')};kW"
+            for entity, time, name, value in readings(values)
+        ),
+    ),
+    "long json": lambda values: lines(
+        json.dumps(dict(zip(("host", "ts", "sensor", "value"), one, strict=True)), default=str)
+        for one in readings(values)
+    ),
+    "json lines": lambda values: lines(
+        json.dumps({"time": str(time), "host": entity, **dict(zip(NAMES, row, strict=True))})
+        for entity, time, row in wide_rows(values)
+    ),
+    "json array": lambda values: json.dumps(
+        {
+            "rows": [
+                {"time": str(time), "host": entity, **dict(zip(NAMES, row, strict=True))}
+                for entity, time, row in wide_rows(values)
+            ]
+        },
+        indent=1,
+    ),
+    "sadf": lambda values: lines(
+        ["# hostname;interval;timestamp;flow;head;heat", "m0;-1;2025-03-13 23:00:00 UTC;LINUX-RESTART"],
+        (f"{entity};300;{time} UTC;" + ";".join(map(str, row)) for entity, time, row in wide_rows(values)),
+    ),
+    "units": lambda values: lines(
+        ["time,host,flow,head,heat"],
+        (f"{time},{entity},{a} req/s,{b}%,{c} °C" for entity, time, (a, b, c) in wide_rows(values)),
+    ),
+    "day numbers": lambda values: lines(
+        ["Date,host,flow,head,heat,Comment"],
+        (
+            f"{45730 + (time - START) / datetime.timedelta(1):.6f},{entity},{a},{b},{c}"
+            for entity, time, (a, b, c) in wide_rows(values)
+        ),
+    ),
+}
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("exports") / "export"
+
+    def written_and_read(content, layout=None, **options):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, ReadOptions(**options), layout)
+
+    return written_and_read
+
+
+def only(table):
+    (series,) = table.entities.values()
+    return series
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@given(seed=st.integers(0, 5), rows=st.sampled_from([25, 60]))
+def test_a_table_reads_back_from_any_shape(read, shape, seed, rows):
+    values = np.random.default_rng(seed).normal(0, 10.0 ** (seed - 1), (2, rows, 3)).round(4)
+    first = read(SHAPES[shape](values))
+    for table in (first, read(SHAPES[shape](values), first.layout)):
+        assert list(table.entities) == ["m0", "m1"] and list(table.layout.channels) == NAMES
+        np.testing.assert_array_equal([series.values for series in table.entities.values()], values)
+        np.testing.assert_array_equal(table.entities["m1"].seconds, 1741910400 + 300 * np.arange(rows))
+
+
+def test_tags_stored_on_change_hold_their_last_value(read):
+    changes = [
+        (0, "a", 1),
+        (7, "b", 10),
+        (55, "a", 2),
+        (64, "b", "Bad"),
+        (118, "a", 3),
+        (130, "b", 30),
+        (185, "a", 4),
+        (305, "b", 40),
+    ]
+    content = lines(
+        ["Time,Tag,Value"], (f"{START + datetime.timedelta(seconds=at)},{tag},{value}" for at, tag, value in changes)
+    )
+    table = read(content)
+    np.testing.assert_array_equal(only(table).values.T, [[1, 2, 3, 3, 4, 4, 4], [np.nan, 10, np.nan, 30, 30, 30, 40]])
+    assert table.layout.grid == 60 and len(only(read(content, interval="2min")).values) == 4
+    assert read(content, read(content, interval="30s").layout).layout.grid == 30
+    with pytest.raises(InputError, match="stray time"):
+        read(content + "1975-01-01 00:00:00,a,1\n")
+
+
+def test_labels_that_tell_series_apart_join_the_name(read):
+    answer = json.loads(prometheus(VALUES))
+    for series in answer["data"]["result"]:
+        if series["metric"]["__name__"] != "flow":
+            series["metric"] |= {"__name__": "disk", "device": series["metric"]["__name__"]}
+    assert read(json.dumps(answer)).layout.channels == ("flow", "disk{device=head}", "disk{device=heat}")
+
+
+def test_an_ambiguous_table_names_the_flags_and_an_old_model_reads_as_it_did(read):
+    content = lines(["time,thing,amount"], (f"{time},{name},{value}" for _, time, name, value in readings(VALUES[:1])))
+    with pytest.raises(InputError, match="--name-column 'thing' or --entity-column 'thing'"):
+        read(content)
+    assert (
+        list(read(content, name_column="thing").layout.channels)
+        == list(read(content, entity_column="thing").entities)
+        == NAMES
+    )
+    before = Layout(("Value",), fleet=True, time_columns=("time",), entity_column="Tag")
+    assert list(read(content.replace("thing,amount", "Tag,Value"), before).entities) == NAMES
+    assert list(read(content.replace("thing,amount", "host,value")).entities) == NAMES
+
+
+@pytest.mark.parametrize(
+    ("cells", "unit", "values"),
+    [
+        ("998 MiB|1.5 GiB|512 KiB|3 MiB", "MiB", [998, 1536, 0.5, 3]),
+        ("800 kb/s|1.2 Mb/s|900 kb/s|0", "kb/s", [800, 1200, 900, 0]),
+        ("20ms|1.5 s|2 mins|700 µs|9ms", "ms", [20, 1500, 120_000, 0.7, 9]),
+        ("950 req/s|1.2K req/s|3 req/s", "req/s", [950, 1200, 3]),
+        ("950|1.2 K|3 Mil", "", [950, 1200, 3e6]),
+        ("20 °C|212 °F|21 °C", "°C", [20, 100, 21]),
+        ("1,5 m³/h|2,5 m³/h", "m³/h", [1.5, 2.5]),
+        ("5|undefined|Bad|I/O Timeout|No Data|undefined|Bad|6.5", None, [5, *[np.nan] * 6, 6.5]),
+    ],
+)
+def test_units_are_converted_and_words_for_nothing_are_gaps(read, cells, unit, values):
+    table = read(
+        lines(
+            ["time;x;y"],
+            (
+                f"{time};{cell};{y}"
+                for time, cell, y in zip(TIMES, cells.split("|") * 5, VALUES[0, :, 0].astype(int), strict=False)
+            ),
+        )
+    )
+    np.testing.assert_allclose(only(table).values[: len(values), 0], values)
+    assert table.layout.units.get("x") == unit
+
+
+def test_later_files_and_other_entities_keep_trainings_unit(read, tmp_path):
+    for name, cell in (("a", "{} MiB"), ("b", "{} GiB")):
+        (tmp_path / f"{name}.csv").write_text(
+            lines(["time,heap"], (f"{time},{cell.format(2 + row % 2)}" for row, time in enumerate(TIMES)))
+        )
+    fleet = read_table(tmp_path)
+    assert (
+        fleet.entities["b"].values[0, 0]
+        == only(read_table(tmp_path / "b.csv", None, fleet.layout)).values[0, 0]
+        == 2048
+    )
+
+
+def test_sysstat_by_cpu_and_with_several_activities(read):
+    cpus = lines(
+        ["# hostname;interval;timestamp;CPU;%user;%idle"],
+        (
+            f"box;300;{time} UTC;{cpu - 1};{row[cpu]};{row[0]}"
+            for time, row in zip(TIMES, VALUES[0], strict=True)
+            for cpu in range(2)
+        ),
+    )
+    assert (list(read(cpus).entities), read(cpus).layout.channels) == (["-1", "0"], ("%user", "%idle"))
+    memory = lines(
+        ["# hostname;interval;timestamp;kbmemfree"],
+        (f"box;300;{time} UTC;{row[2]}" for time, row in zip(TIMES, VALUES[0], strict=True)),
+    )
+    both = read(cpus + memory)
+    assert set(both.layout.channels) == {"%user{CPU=-1}", "%user{CPU=0}", "%idle{CPU=-1}", "%idle{CPU=0}", "kbmemfree"}
+
+
+def test_dstat_across_a_month_and_an_appended_run(read):
+    head = [
+        '"Dstat 0.7.2 CSV output"',
+        '"Host:","box",,,,"User:","ops"',
+        "",
+        '"system","dsk/sda",,"dsk/sdb"',
+        '"time","read","writ","read"',
+    ]
+    start = datetime.datetime.combine(datetime.date.today().replace(day=1), datetime.time()) - datetime.timedelta(
+        minutes=30
+    )
+    rows = [
+        f"{start + datetime.timedelta(minutes=n):%d-%m %H:%M:%S}," + ",".join(map(str, row))
+        for n, row in enumerate(VALUES[0])
+    ]
+    table = read(lines(head, rows[:40], head, rows[40:]))
+    assert (
+        table.layout.channels == ("dsk/sda read", "writ", "dsk/sdb read") and (np.diff(only(table).seconds) == 60).all()
+    )
+
+
+def test_labview_with_segments_and_decimal_commas(read):
+    segment = [
+        "Channels\t3\t\t",
+        "Delta_X\t0,01\t0,01\t0,01",
+        "***End_of_Header***",
+        "X_Value\tflow\thead\theat\tComment",
+    ]
+    rows = [("\t" + "\t".join(map(str, row))).replace(".", ",") for row in VALUES[0]]
+    table = read(
+        lines(
+            ["LabVIEW Measurement\t", "Separator\tTab", "Decimal_Separator\t,", "***End_of_Header***", "\t"],
+            segment,
+            rows[:30],
+            ["\t"],
+            segment,
+            rows[30:],
+        )
+    )
+    assert list(table.layout.channels) == NAMES and table.layout.interval == pytest.approx(0.01)
+    np.testing.assert_array_equal(only(table).values, VALUES[0])
+
+
+@pytest.mark.parametrize(
+    ("encoding", "header"),
+    [
+        *(("gbk", one) for one in ("温度,压力", "转速,振动", "CPU使用率,内存")),
+        *(("cp932", one) for one in ("温度,圧力", "モーター,振動", "回転数,湿度")),
+        *(("cp1250", one) for one in ("Ciśnienie,Przepływ", "Prędkość,Moc", "Průtok,Výška", "Hőmérséklet,Áram")),
+        *(("cp1251", one) for one in ("Ток,Уровень", "НАПОР,ВИБРАЦИЯ", "Насос 1,Скорость")),
+        *(
+            ("cp1252", one)
+            for one in ("Größe,T °C", "Débit m³/h,Température", "Presión,Año", "Vazão,Tensão", "Høyde,µS")
+        ),
+        ("cp949", "온도,압력"),
+    ],
+)
+def test_the_header_alone_tells_the_encoding(read, encoding, header):
+    content = lines([f"time,{header}"], (f"{time},{a},{b}" for time, (a, b, _) in zip(TIMES, VALUES[0], strict=True)))
+    assert read(content.encode(encoding)).layout.channels == tuple(header.split(","))
+
+
+def test_like_warnings_make_one_line_and_the_account_says_what_was_read(read, caplog):
+    header = ",".join(["time", "flow", *(f"note{n}" for n in range(200))])
+    with caplog.at_level(logging.WARNING):
+        table = read(
+            lines(
+                [header],
+                (
+                    f"{time},{value} ms" + f",text {value}" * 200
+                    for time, value in zip(TIMES, VALUES[0, :, 0], strict=True)
+                ),
+            )
+        )
+    (warning,) = caplog.messages
+    assert warning.startswith("200 columns are left out as text, such as 'note0', 'note1', 'note2'.")
+    assert account(table)[:3] == [
+        "read 60 rows from 2025-03-14 00:00:00 to 2025-03-14 04:55:00, every 5 minutes, by time",
+        "entities: 1",
+        "channels: 1: flow (ms)",
+    ]
+
+
+def mangled(content, rng):
+    content = bytearray(content)
+    for _ in range(rng.choice([1, 1, 2, 5, 30])):
+        at, size = (
+            rng.randrange(min(len(content), rng.choice([60, 400, 10**6])) + 1),
+            rng.choice([0, 1, 1, 3, 20, 10**6]),
+        )
+        pieces = [
+            b"",
+            b"\n",
+            b",",
+            b";",
+            b'"',
+            b"\t",
+            b"{",
+            b"]",
+            b"#",
+            b"1e999",
+            b"-",
+            b"null",
+            b"9" * 30,
+            rng.randbytes(3),
+        ]
+        content[at : at + size] = rng.choice([*pieces, content[rng.randrange(len(content) + 1) :][:40]])
+    return bytes(content)
+
+
+def fuzz_samples():
+    on_change = lines(
+        ["Time,Tag,Value"],
+        (
+            f"{time + datetime.timedelta(seconds=n)},{name},{value} kW"
+            for n, (_, time, name, value) in enumerate(readings(VALUES[:1, :9]))
+        ),
+    )
+    dstat = lines(
+        ['"Dstat 0.7.2 CSV output"', "", '"system","cpu"', '"time","usr"'],
+        (f"{time:%d-%m %T},1.5" for time in TIMES[:9]),
+    )
+    labview = lines(
+        ["LabVIEW Measurement", "Delta_X\t0.1", "X_Value\ta\tComment"], (f"{n}\t{n % 3}.5" for n in range(9))
+    )
+    return [one.encode() for one in (on_change, dstat, labview, *(write(VALUES[:, :21]) for write in SHAPES.values()))]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(2))
+def test_any_bytes_give_a_table_or_an_input_error(read, seed):
+    rng, tables = random.Random(seed), 0
+    for sample in fuzz_samples() * 12:
+        try:
+            tables += len(read(mangled(sample, rng)).entities) > 0
+        except InputError:
+            continue
+    assert tables > 20
