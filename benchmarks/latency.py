@@ -93,7 +93,7 @@ def main() -> None:
     spawn = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as fresh:
         results: dict[str, Any] = {"read": []}
-        files = {f"{arguments.rows:,} rows": (_write_file, arguments.rows)}
+        files: dict[str, Any] = {f"{arguments.rows:,} rows": (_write_file, arguments.rows)}
         files |= {f"{count:,} readings": (_write_long_file, count) for count in (arguments.rows, 10 * arguments.rows)}
         for name, (write, size) in files.items():
             fresh.submit(write, path := Path(folder) / f"{name}.csv", size).result()

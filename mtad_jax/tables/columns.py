@@ -67,9 +67,10 @@ def _is_numeric_time(column: pl.Series, first: bool) -> bool:
     steps, spacing = np.diff(values), np.diff(np.unique(seconds))
     one_way = max((steps >= 0).sum(), (steps <= 0).sum()) >= 0.95 * len(steps)
     even = len(spacing) > 2 and np.isclose(spacing, np.median(spacing), rtol=0.01).mean() > 0.8
-    if not called_time:
+    if not called_time or (key(column.name) == "clock" and not epochs):
         return bool(epochs and even and one_way)
-    plainly = key(column.name) in ("time", "timestamp", "datetime", "date", "epoch", "ts")
+    plainly = key(column.name) in ("time", "timestamp", "datetime", "date", "epoch", "ts", "t stamp")
+    plainly = plainly or (key(column.name) == "clock" and epochs)
     if plainly:
         return bool(epochs or one_way or (even and len(spacing) > len(steps) / 2))
     return bool((epochs and (even or one_way)) or (one_way and even))

@@ -78,7 +78,7 @@ def _points(long: pl.DataFrame, channels: int, step: float, source: str) -> tupl
     ends = ends.with_columns((pl.col("first", "last") / step - 1e-6).ceil())
     counts = ends["last"] - ends["first"] + 1
     require(
-        counts.sum() * channels <= max(_MOST_CELLS_A_READING * len(long), _HARMLESS_CELLS)
+        float(counts.sum()) * channels <= max(_MOST_CELLS_A_READING * len(long), _HARMLESS_CELLS)
         and ends["last"].abs().max() < 2**52,  # type: ignore[operator]
         f"{source}: a row every {duration(step)} would make {counts.sum():,.0f} rows of its {len(long):,} readings. "
         "Look for a stray time, or pass a longer --interval.",

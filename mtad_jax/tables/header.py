@@ -12,7 +12,8 @@ from mtad_jax.tables.options import MOST_COLUMNS, key, tidy
 
 TOP_ROWS = 200
 TIME_NAME = re.compile(
-    r"(.*[ _@.-])?(time|timestamp|time[ _]stamp|date|datetime|date[ _/]time|epoch|zeit|datum|fecha)([ _(\[].*)?|ts|t|ds"
+    r"(.*[ _@.-])?(time|timestamp|time[ _]stamp|date|datetime|date[ _/]time|epoch|zeit|datum|fecha)([ _(\[].*)?"
+    r"|ts|t|ds|clock|t stamp"
 )
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.{0,4}[%°º/].{0,6}|-*|units?|utc|(yyyy|dd|hh).*|deg ?[cf]?"

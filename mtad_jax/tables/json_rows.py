@@ -18,7 +18,7 @@ _DEEPEST = 8
 
 
 def _flat(item: dict, prefix: str = "", depth: int = 0) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in item.items():
         if isinstance(value, dict) and depth < _DEEPEST:
             flat |= _flat(value, f"{prefix}{name}.", depth + 1)
@@ -80,4 +80,9 @@ def read_json(content: bytes, path: Path, options: ReadOptions) -> Sheet | None:
     if isinstance(whole, dict):  # the rows may be under one key, such as "data"
         lists = [one for one in whole.values() if isinstance(one, list) and one and isinstance(one[0], dict)]
         whole = lists[0] if len(lists) == 1 else [whole]
-    return _frame((_flat(item) for item in whole if isinstance(item, dict)), path)
+    items = [item for item in whole if isinstance(item, dict)]
+    require(
+        len(items) > 20 or not any(isinstance(value, list) for item in items for value in item.values()),
+        f"{path} keeps its readings in lists. Export CSV, or JSON with an object per row.",
+    )
+    return _frame(map(_flat, items), path)

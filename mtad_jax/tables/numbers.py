@@ -65,7 +65,7 @@ _NO_READING = (
         "uncertain",
         "under range",
     ),
-    *("unit down", "unknown", "arc off-line"),
+    *("unit down", "unknown", "unavailable", "arc off-line"),
 )
 _IS_MISSING = frozenset(MISSING)
 _SWITCHES = {"true": "1", "false": "0", "on": "1", "off": "0", "yes": "1", "no": "0"}
@@ -151,6 +151,8 @@ def parse_number(cell: str, decimal: str | None, fallback: str | None, unit: str
         if not (scale := conversion(parts[1], unit)):
             raise InputError(f"{cell[:40]!r} can't be turned into {unit or 'a plain number'}")
         return parse_number(parts[0], decimal, fallback) * scale[0] + scale[1]
+    if unit == "K":
+        return parse_number(cell, decimal, fallback) / 1e3
     if (decimal or fallback) != "," and "_" not in cell:
         try:
             return float(cell)

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import polars as pl
 
-_CELL = r"^\s*([-+\u2212]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*([A-Za-zµμ°ºΩ‰℃][A-Za-zµμ°Ω²³/ ]{0,15}?[23]?)\s*$"
+_NUMBER = r"[-+\u2212]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?"
+_UNIT = r"(?:%[A-Z]|[A-Za-zµμ°ºΩ‰℃])[A-Za-zµμ°Ω²³/ ]{0,15}?[23]?"
+_CELL = rf"^\s*[$€£¥]?({_NUMBER})\s*({_UNIT})\s*$"
 _LARGE = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12, "P": 1e15}
 _BINARY = {f"{prefix}i": 1024.0**power for power, prefix in enumerate("KMGTP", 1)}
 _SMALL = {"n": 1e-9, "µ": 1e-6, "μ": 1e-6, "u": 1e-6, "m": 1e-3, "c": 1e-2, "h": 1e2}
@@ -26,7 +28,7 @@ def _family(name: str, unit: _Unit, prefixes: dict[str, float]) -> dict[str, _Un
 
 
 _UNITS = _family("", _Unit(""), _COUNTS)
-for _name in ("s", "W", "Wh", "V", "VA", "A", "Hz", "Pa", "J", "N", "g", "m", "L", "Ω"):
+for _name in ("s", "W", "Wh", "V", "VA", "A", "Hz", "Pa", "J", "N", "g", "m", "L", "Ω", "var", "VAr", "p", "ops"):
     _UNITS |= _family(_name, _Unit(_name), _LARGE | _SMALL)
 for _name, _bytes in (("B", 1), ("bytes", 1), ("b", 1 / 8), ("bit", 1 / 8)):
     _UNITS |= _family(_name, _Unit("B", _bytes), _LARGE | _BINARY)
@@ -59,7 +61,7 @@ def conversion(given: str, wanted: str) -> tuple[float, float] | None:
     ((1024.0, 0.0), (125.0, 0.0), (1000.0, 0.0), None)
     """
     source, target = _parse(given), _parse(wanted)
-    if given == wanted or not given:
+    if given == wanted or (not given and target.base):
         return 1.0, 0.0
     if source.base not in ("", target.base):
         return None
@@ -97,6 +99,7 @@ def take_units(cells: pl.Series, wanted: str | None) -> Measured | None:
     counts = dict(unit.drop_nulls().value_counts().sort("count", unit.name, descending=True).head(100).rows())
     if wanted is None:
         wanted = next((one for one in counts if _parse(one).base), "")
+        wanted = "K" if list(counts) == ["K"] and unit.count() == cells.count() else wanted  # kelvins, or thousands
         alike = sum(count for one, count in counts.items() if conversion(one, wanted))
         plain = cells.str.contains(r"^\s*[-+]?[\d.,]+\s*$").sum()
         if alike < 0.9 * unit.count() or (wanted and wanted not in _UNITS and alike < plain):
@@ -104,7 +107,7 @@ def take_units(cells: pl.Series, wanted: str | None) -> Measured | None:
     scales = {one: scale for one in counts if (scale := conversion(one, wanted))}
     factor, offset = (
         unit.replace_strict({one: scale[part] for one, scale in scales.items()}, default=usual, return_dtype=pl.Float64)
-        for part, usual in enumerate((1.0, 0.0))
+        for part, usual in enumerate(conversion("", wanted) or (1.0, 0.0))
     )
     return Measured(
         number.zip_with(unit.is_in(list(scales)).fill_null(False), cells).alias(cells.name), wanted, factor, offset

@@ -69,6 +69,10 @@ SHAPES = {
     "historian": lambda values: lines(
         ["Device,Time,TagName,Value,Quality"], (",".join(map(str, (*one, 192))) for one in readings(values))
     ),
+    "wonderware": lambda values: lines(
+        ["Device,DateTime,TagName,Value,vValue,Quality,QualityDetail,wwResolution"],
+        (",".join(map(str, (*one, one[-1], 0, 192, 300000))) for one in readings(values)),
+    ),
     "semicolons": lambda values: lines(
         ["Timestamp;Device;Metric;Value;Unit"],
         (
@@ -182,6 +186,51 @@ def test_an_ambiguous_table_names_the_flags_and_an_old_model_reads_as_it_did(rea
     assert list(read(content.replace("thing,amount", "host,value")).entities) == NAMES
 
 
+def generated(header, row, repeats=3):
+    """`row` makes a line of a time, a count up to `repeats`, and a reading."""
+    return lines(
+        [header], (row(time, n, VALUES[n % 2, at, n % 3]) for at, time in enumerate(TIMES) for n in range(repeats))
+    )
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "repeats", "entities", "channels"),
+    [
+        ("time,line,metric,value", lambda t, n, x: f"{t},{n // 2},m{n % 2},{x}", 4, 2, "m0 m1"),
+        ("time,sensor,type,value", lambda t, n, x: f"{t},s{n // 2},t{n % 2},{x}", 4, 2, "s0 s1"),
+        ("time,tag,value,batch", lambda t, n, x: f"{t},t{n},{x},b{t.hour}", 2, 1, "t0 t1"),
+        (
+            "entity_id,state,last_changed",
+            lambda t, n, x: f"s.t{n},{x if t.minute else 'unavailable'},{t}",
+            2,
+            1,
+            "s.t0 s.t1",
+        ),
+        ("itemid,clock,value,ns", lambda t, n, x: f"{400 + n},{t.timestamp():.0f},{x},{int(x * 999)}", 2, 1, "400 401"),
+        ("time,tag_id,temp,battery_value", lambda t, n, x: f"{t},t{n},{x},{x / 9}", 2, 2, "temp battery_value"),
+        ("time,signal,value", lambda t, n, x: f"{t},{t.minute % 3},{x}", 1, 1, "signal value"),
+        ("time,host,region,load", lambda t, n, x: f"{t},h{n},r{n // 2},{x}", 3, 3, "load"),
+        ("time,city,temp", lambda t, n, x: f"{t},c{n},{x}", 3, 3, "temp"),
+        ("time,Energy to date", lambda t, n, x: f"{t},{40_000.5 + t.hour * 60 + t.minute}", 1, 1, "Energy to date"),
+    ],
+)
+def test_long_and_wide_tables_are_told_apart(read, header, row, repeats, entities, channels):
+    table = read(generated(header, row, repeats))
+    assert (len(table.entities), " ".join(table.layout.channels)) == (
+        entities,
+        channels,
+    ) and table.layout.interval == 300
+
+
+def test_a_unit_column_converts_and_a_bad_quality_is_a_gap(read):
+    def row(time, n, x):
+        return f"{time},t{n},{2000 if time.minute else 2},{'W' if time.minute else 'kW'},{192 * (time.minute != 5)}"
+
+    table = read(generated("time,tag,value,unit,quality", row, 2))
+    np.testing.assert_array_equal(only(table).values[:3, 0], [2000, np.nan, 2000])
+    assert table.layout.units == {"t0": "W", "t1": "W"}
+
+
 @pytest.mark.parametrize(
     ("cells", "unit", "values"),
     [
@@ -191,6 +240,8 @@ def test_an_ambiguous_table_names_the_flags_and_an_old_model_reads_as_it_did(rea
         ("950 req/s|1.2K req/s|3 req/s", "req/s", [950, 1200, 3]),
         ("950|1.2 K|3 Mil", "", [950, 1200, 3e6]),
         ("20 °C|212 °F|21 °C", "°C", [20, 100, 21]),
+        ("301.5 K|299 K", "K", [301.5, 299]),
+        ("$998|$1.01K", "", [998, 1010]),
         ("1,5 m³/h|2,5 m³/h", "m³/h", [1.5, 2.5]),
         ("5|undefined|Bad|I/O Timeout|No Data|undefined|Bad|6.5", None, [5, *[np.nan] * 6, 6.5]),
     ],
