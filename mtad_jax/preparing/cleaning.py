@@ -6,6 +6,7 @@ from scipy.ndimage import uniform_filter1d
 
 _SPECTRUM_WINDOW, _SCORE_WINDOW = 3, 21
 _THRESHOLD = 3.0
+_MOST_STATES = 10  # a channel with no more values than this is discrete
 
 
 def saliency(series: np.ndarray) -> np.ndarray:
@@ -16,9 +17,12 @@ def saliency(series: np.ndarray) -> np.ndarray:
 
 
 def clean(values: np.ndarray) -> np.ndarray:
-    """Replace readings whose saliency is over 3 local means above the local mean, by interpolating the others."""
+    """Replace readings whose saliency is over 3 local means above the local mean, by interpolating the others.
+
+    Discrete channels stay as they are: each pulse of a one-hot command is salient, and none is a fault.
+    """
     cleaned = values.copy()
-    for channel in np.flatnonzero(np.ptp(values, axis=0)):
+    for channel in np.flatnonzero([len(np.unique(column)) > _MOST_STATES for column in values.T]):
         salient = saliency(values[:, channel])
         local = uniform_filter1d(salient, _SCORE_WINDOW) + 1e-8
         flagged = (salient - local) / local > _THRESHOLD

@@ -49,3 +49,10 @@ def test_cleaning_replaces_a_spike_and_little_else():
     values[300, 1] = 4
     cleaned = clean(values)
     assert abs(cleaned[300, 1] - waves(600)[300, 1]) < 0.15 and (cleaned != values).mean() < 0.01
+
+
+def test_cleaning_keeps_every_command_and_state():
+    rng = np.random.default_rng(0)
+    discrete = np.column_stack([rng.random(600) < 0.01, rng.choice(4, 600, p=[0.97, 0.01, 0.01, 0.01])]).astype(float)
+    np.testing.assert_array_equal(clean(discrete), discrete)
+    assert clean(discrete + rng.normal(0, 1e-3, discrete.shape))[discrete == 1].mean() < 0.5  # as readings, they go
