@@ -61,7 +61,7 @@ def needed_step(long: pl.DataFrame) -> float | None:
     if len(long) > SLICE:
         long = long.filter(pl.col("seconds") <= long["seconds"].gather_every(101).quantile(SLICE / len(long)))
     moments = long.group_by("entity").agg(pl.col("seconds").n_unique(), pl.col("channel").n_unique())
-    if len(long) >= _ALIGNED * (moments["seconds"].cast(pl.Float64) * moments["channel"]).sum():
+    if len(long) >= _ALIGNED * moments.select(pl.col("seconds").cast(pl.Float64).dot("channel")).item():
         return None
     steps = pl.col("seconds").sort().diff()
     spacing = long.group_by("entity", "channel").agg(steps.filter(steps > 0).median())["seconds"].drop_nulls()

@@ -141,7 +141,7 @@ def _with_keys(sheet: Sheet, shape: Shape, others: list[str], times: tuple[str, 
         for one in sorted(others, key=lambda one: one in called(QUALITY, others)):
             if one not in labels and _resolves(moments, [*times, *names, *labels, *[entity] * bool(entity)], one):  # type: ignore[list-item]
                 labels.append(one)
-    series = grid.distinct(frame.select(*names, *labels, *[entity] * bool(entity)))
+    series = grid.distinct(frame.select(*names, *labels, *[entity] * bool(entity))).drop_nulls(names[0])
     entity = entity or _entity(series, names[0], labels)
     for one in labels:
         if one != entity and not decides(series, [*names, *[entity] * bool(entity)], one):  # type: ignore[list-item]

@@ -73,6 +73,9 @@ SHAPES = {
         ["Device,DateTime,TagName,Value,vValue,Quality,QualityDetail,wwResolution"],
         (",".join(map(str, (*one, one[-1], 0, 192, 300000))) for one in readings(values)),
     ),
+    "with a total": lambda values: lines(
+        ["unit,time,metric,value"], (",".join(map(str, one)) for one in readings(values)), ["Total,,,1"]
+    ),
     "semicolons": lambda values: lines(
         ["Timestamp;Device;Metric;Value;Unit"],
         (
