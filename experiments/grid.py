@@ -6,7 +6,7 @@ python experiments/grid.py --models auto,linear,gtad --datasets smd,msl --seeds 
 from pathlib import Path
 
 from mtad_jax import datasets
-from mtad_jax.cli.arguments import add_seeds, names, run_parser, run_spec
+from mtad_jax.cli.arguments import add_protocol, add_seeds, names, run_parser, run_spec
 from mtad_jax.cli.process import command, use_every_core
 from mtad_jax.models import registry
 from mtad_jax.runs.study import comparison, over_seeds, publish, variant
@@ -20,6 +20,7 @@ def main() -> None:
     parser.add_argument("--datasets", type=names, default=("smd", "smap", "msl"), metavar="A,B")
     parser.add_argument("--results", type=Path, help="also copy each run's metrics here, as <model>-<dataset>.json")
     add_seeds(parser)
+    add_protocol(parser)
     arguments = parser.parse_args()
     base, results = run_spec(arguments, "grid"), {}
     for model in arguments.models:
@@ -35,7 +36,8 @@ def main() -> None:
             runs = over_seeds(variant(base, name, {}, model=model, dataset=dataset), arguments.seeds)
             results[f"{model} on {dataset}"] = runs
             for run in runs if arguments.results else ():
-                suffix = ("-paper" if base.preset == "paper" else "") + (f"-seed{run['seed']}" if run["seed"] else "")
+                suffix = "-paper" * (base.preset == "paper") + "-published" * (base.protocol == "published")
+                suffix += f"-seed{run['seed']}" if run["seed"] else ""
                 write_json(arguments.results / f"{name}{suffix}.json", run)
     publish(base.out / "table.md", comparison("Run", results))
 

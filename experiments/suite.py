@@ -16,7 +16,7 @@ from mtad_jax.cli.process import command, use_every_core
 from mtad_jax.errors import require, require_known
 from mtad_jax.models import registry
 from mtad_jax.runs import suite
-from mtad_jax.runs.run import fit_and_score
+from mtad_jax.runs.fitting import fit_and_score
 from mtad_jax.runs.spec import RunSpec
 from mtad_jax.runs.study import publish, variant
 from mtad_jax.support.files import write_json

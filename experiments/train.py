@@ -11,10 +11,11 @@ from mtad_jax.support.stopping import stop_on_signals
 
 
 def _parser() -> argparse.ArgumentParser:
-    from mtad_jax.cli.arguments import run_parser
+    from mtad_jax.cli.arguments import add_protocol, run_parser
     from mtad_jax.runs.spec import RunSpec
 
     parser = run_parser(__doc__)
+    add_protocol(parser)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--resume", action="store_true", help="go on from OUT's checkpoints, or just score again")
     parser.add_argument("--no-report", dest="report", action="store_false", help="skip OUT/report.html")

@@ -13,6 +13,7 @@ from mtad_jax.errors import InputError, require, require_known
 
 Parallel = Literal["auto", "vmap", "map"]
 Preset = Literal["fast", "paper"]
+ProtocolName = Literal["causal", "published"]
 ThresholdName = Literal[
     "adaptive", "pot", "spot", "ndt", "ndt-channels", "quantile", "ndt-rolling", "pot-on-test", "steady"
 ]
@@ -72,15 +73,19 @@ class TrainingConfig:
     learning_rate: float = 3e-3
     schedule: Literal["cosine", "constant", "stepped"] = "cosine"
     clip_norm: float | None = 1.0
-    validation: float = 0.2  # the share of training rows, at their end, that is held out
+    validation: float = 0.2  # the share of training rows that is held out
     folds: int = 1  # closed-form models only: above 1, hold out each of this many blocks in turn
     parallel: Parallel = "auto"
     memory_mb: int | None = None  # per device, for one group of entities; None asks the device
     checkpoint_seconds: float = 30.0
+    least_steps: int = 1  # that `epochs` allows, however few the rows
+    patience: int | None = None  # stop after this many epochs in which the validation loss fell by less than 1%
+    hold_out: Literal["end", "scattered"] = "end"  # where the validation rows lie
 
     def __post_init__(self) -> None:
         require(self.steps is not None or self.epochs is not None, "set training.steps or training.epochs.")
         require_positive(self, "steps", "epochs", "batch_size", "learning_rate", "clip_norm", "folds", "memory_mb")
+        require_positive(self, "least_steps", "patience")
         require_fraction(self, "validation")
 
 

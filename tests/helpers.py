@@ -12,7 +12,8 @@ from mtad_jax.engine.fleet import fit_fleet
 from mtad_jax.models import registry
 
 ROOT = Path(__file__).resolve().parent.parent
-NETWORKS = registry.PAPERS
+CLOSED_FORMS = ("auto", "random", "pca", "linear")
+NETWORKS = [name for name in registry.NAMES if name not in CLOSED_FORMS]
 TINY = {
     "gtad": {"hidden": 6, "head_width": 3},
     "mtad-gat": {"hidden": 6, "latent": 4},
@@ -20,6 +21,13 @@ TINY = {
     "mtranad": {"feed_forward": 6, "latent": 4},
     "dcff-mtad": {"hidden": 6},
     "auto": {"memories": 32},
+    "dagmm": {"hidden": (6,), "latent": 2, "components": 2},
+    "omnianomaly": {"hidden": 6, "latent": 2, "flows": 2},
+    "mad-gan": {"hidden": 6, "layers": 1, "latent": 2, "inversion_steps": 4},
+    "lstm-ndt": {"hidden": 6},
+    "usad": {"hidden": 16, "latent": 4},
+    "gdn": {"width": 6, "neighbours": 1},
+    "tranad": {"feed_forward": 6},
 }
 QUICK_NETWORK = "dcff-mtad"  # the quickest to compile
 
@@ -98,3 +106,8 @@ def wait_until(condition, process):
 
 def contents(folder):
     return {path.relative_to(folder): path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+def along(gradient, direction):
+    """The slope along a direction, which is given for some of the parameters' parts."""
+    return sum(jax.tree.leaves(jax.tree.map(np.vdot, direction, {part: gradient[part] for part in direction})))

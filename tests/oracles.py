@@ -1,5 +1,6 @@
 """The papers' equations in plain NumPy, for one (time, width) window at a time."""
 
+import jax
 import numpy as np
 from scipy import signal
 from scipy.special import expit as sigmoid
@@ -57,7 +58,9 @@ def gatv2(p, nodes, project=True):
     def logit(own, other):
         return p["vector"] @ leaky(dense(p["own"], own) + dense(p["other"], other))
 
-    attention = softmax([[logit(own, other) for other in nodes] for own in nodes], axis=1)
+    attention = softmax(
+        np.array([[logit(own, other) for other in nodes] for own in nodes]) + p.get("pair_bias", 0), axis=1
+    )
     return sigmoid(attention @ (dense(p["other"], nodes) if project else nodes)), attention
 
 
@@ -113,3 +116,28 @@ def layer_norm(p, x):
 
 def stft(rows):
     return np.abs(signal.stft(rows, nperseg=rows.shape[-1])[2]).mean(-1)
+
+
+def softplus(x):
+    return np.logaddexp(0, x)
+
+
+def lstm(p, x):
+    cell = state = np.zeros(len(p["kernel"]))
+    states = []
+    for row in x:
+        write, forget, content, read = np.split(dense(p["input"], row) + state @ p["kernel"], 4)
+        cell = sigmoid(forget + 1) * cell + sigmoid(write) * np.tanh(content)
+        states.append(state := sigmoid(read) * np.tanh(cell))
+    return np.array(states)
+
+
+def slope(function, params, direction, step=1e-6):
+    """The derivative of a NumPy function along a direction, which is given for some of the parameters' parts."""
+
+    def moved(by):
+        return params | jax.tree.map(
+            lambda way, x: x + by * way.astype(float), direction, {k: params[k] for k in direction}
+        )
+
+    return (function(moved(step)) - function(moved(-step))) / (2 * step)

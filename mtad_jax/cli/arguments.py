@@ -10,7 +10,7 @@ from mtad_jax.datasets import SOURCES
 from mtad_jax.errors import require
 from mtad_jax.models import registry
 from mtad_jax.runs.spec import RunSpec
-from mtad_jax.settings import THRESHOLDS, ConditionKind, Parallel, Preset
+from mtad_jax.settings import THRESHOLDS, ConditionKind, Parallel, Preset, ProtocolName
 
 MODELS = ", ".join(name for name in registry.NAMES if name not in registry.BASELINES)
 MODELS += f", or the baselines {', '.join(registry.BASELINES)}"
@@ -72,6 +72,15 @@ def run_parser(description: str | None, model: str | None = "gtad", dataset: str
     return parser
 
 
+def add_protocol(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--protocol",
+        choices=typing.get_args(ProtocolName),
+        default=RunSpec.protocol,
+        help="published is the paper's own evaluation, which may read later test rows (default %(default)s)",
+    )
+
+
 def add_seeds(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seeds", type=integers, default=(0,), metavar="0,1,2")
 
@@ -82,6 +91,7 @@ def run_spec(arguments: argparse.Namespace, kind: str = "") -> RunSpec:
         field.name: getattr(arguments, field.name) for field in dataclasses.fields(RunSpec) if field.name in arguments
     }
     given = {"model": "", "dataset": ""} | given
-    default = Path("runs") / "-".join(filter(None, (kind, given["model"], given["dataset"])))
+    published = "published" * (given.get("protocol") == "published")
+    default = Path("runs") / "-".join(filter(None, (kind, given["model"], given["dataset"], published)))
     given |= {"out": arguments.out or default, "overrides": overrides(arguments)}
     return RunSpec(**given)

@@ -26,7 +26,7 @@ from mtad_jax.support.progress import log, progress
 from mtad_jax.support.timing import phase
 from mtad_jax.support.trees import Arrays
 from mtad_jax.thresholds import Reference, make_rule
-from mtad_jax.training.groups import Job, entity_seed
+from mtad_jax.training.groups import Job, entity_seed, evenly
 from mtad_jax.training.trainer import Trained, train_fleet
 
 LEAST_WINDOWS = 10
@@ -136,7 +136,11 @@ def _held_out(job: Job, settings: Settings, folds: int) -> list[np.ndarray]:
     if folds > 1:
         return np.array_split(job.ends, folds)
     count = int(np.clip(round(settings.training.validation * len(job.ends)), 2, len(job.ends) - 1))
-    return [job.ends[-count:]]
+    return [evenly(job.ends, count) if settings.training.hold_out == "scattered" else job.ends[-count:]]
+
+
+def _without(job: Job, held_out: np.ndarray) -> Job:
+    return dataclasses.replace(job, ends=np.setdiff1d(job.ends, held_out), held_out=held_out)
 
 
 def _errors_at(model: Model, params: Params, job: Job, ends: np.ndarray) -> Errors:
@@ -153,7 +157,7 @@ def _add_entity(fleet: Fleet, prepared: _Prepared, final: Trained, folds: Sequen
     """`folds` pairs held-out rows with parameters that didn't learn from them."""
     job, scaler, habits, conditions, seconds = prepared
     settings, model = fleet.settings, fleet.model
-    first_held_out = folds[0][1][0]
+    unseen = np.concatenate([ends for _, ends in folds])
     if settings.scoring.reference == "training":
         folds = [(final.params, job.ends)]
     oldest = job.ends[-_MOST_REFERENCE_ROWS:][0]
@@ -177,7 +181,7 @@ def _add_entity(fleet: Fleet, prepared: _Prepared, final: Trained, folds: Sequen
             references["calibrated"] = references["calibrated"]._replace(unit=np.array(1.0))
     history = keep_history(job.series, job.ends, model.config.window)
     fleet.entities[job.name] = Fitted(final.params, scaler, history, calibration, references, habits, conditions)
-    validation = contribution[held_out >= first_held_out].sum(1).mean()
+    validation = contribution[np.isin(held_out, unseen)].sum(1).mean()
     fleet.training[job.name] = {"steps": final.steps, "loss": final.loss, "validation_score": float(validation)}
 
 
@@ -206,10 +210,7 @@ def fit_fleet(
     # A closed form is cheap enough to hold out every block in turn, and then to learn from all the rows.
     fold_count = settings.training.folds if model.solve is not None else 1
     held_out = {job.name: _held_out(job, settings, fold_count) for job in learnt}
-    rounds = [
-        [dataclasses.replace(job, ends=np.setdiff1d(job.ends, held_out[job.name][fold])) for job in learnt]
-        for fold in range(fold_count)
-    ]
+    rounds = [[_without(job, held_out[job.name][fold]) for job in learnt] for fold in range(fold_count)]
     with ThreadPoolExecutor(1) as meanwhile:
         if model.solve is not None:
             meanwhile.submit(compile_scorer, model)

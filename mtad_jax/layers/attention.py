@@ -9,7 +9,11 @@ from mtad_jax.layers.dense import Dense
 
 
 def positional_encoding(like: Float[Array, "batch time width"]) -> Float[Array, "1 time width"]:
-    """Sines in the even features and cosines in the odd ones, of `t / 10000 ** (2 i / width)`."""
+    """Sines in the even features and cosines in the odd ones, of `t / 10000 ** (2 i / width)`.
+
+    >>> positional_encoding(jnp.zeros((1, 3, 4)))[0, 0].tolist()
+    [0.0, 1.0, 0.0, 1.0]
+    """
     _, time, width = like.shape
     feature = np.arange(width)
     angle = np.arange(time)[:, None] / 10000 ** (feature // 2 * 2 / width)
@@ -17,7 +21,15 @@ def positional_encoding(like: Float[Array, "batch time width"]) -> Float[Array, 
 
 
 class SelfAttention(nn.Module):
-    """Scaled dot-product attention over time. Returns the output and the attention, averaged over heads."""
+    """`softmax(Q K^T / sqrt(head_width)) V` over time, in each head, joined and projected to the input's width.
+
+    Returns the output and the attention, averaged over heads.
+
+    >>> import jax
+    >>> (output, attention), _ = SelfAttention(2, 4).init_with_output(jax.random.key(0), jnp.ones((1, 6, 3)))
+    >>> output.shape, attention.shape
+    ((1, 6, 3), (1, 6, 6))
+    """
 
     heads: int
     head_width: int

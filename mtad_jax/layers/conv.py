@@ -1,13 +1,12 @@
 """Convolutions over time, as shifted slices and one matrix product: `lax.conv` is 20x slower inside `lax.map`."""
 
-import functools
-
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mtad_jax.layers.dense import affine
+from mtad_jax.layers.kernels import with_own_gradient
 
 
 def _taps(x: Array, taps: int, padding: tuple[int, int], dilation: int) -> Array:
@@ -15,18 +14,6 @@ def _taps(x: Array, taps: int, padding: tuple[int, int], dilation: int) -> Array
     padded = jax.lax.pad(x, jnp.zeros((), x.dtype), ((0, 0, 0), (*padding, 0), (0, 0, 0)))
     length = padded.shape[1] - (taps - 1) * dilation
     return jnp.concatenate([padded[:, tap * dilation :][:, :length] for tap in range(taps)], axis=-1)
-
-
-@functools.partial(jax.custom_vjp, nondiff_argnums=(3, 4))
-def convolve(
-    x: Float[Array, "batch time inputs"],
-    kernel: Float[Array, "taps inputs outputs"],
-    bias: Float[Array, " outputs"],
-    padding: tuple[int, int],
-    dilation: int,
-) -> Float[Array, "batch kept outputs"]:
-    """`y[t] = bias + sum_j padded[t + j * dilation] @ kernel[j]`. Negative padding trims."""
-    return _forward(x, kernel, bias, padding, dilation)[0]
 
 
 def _forward(x: Array, kernel: Array, bias: Array, padding: tuple[int, int], dilation: int) -> tuple:
@@ -43,7 +30,16 @@ def _backward(padding: tuple[int, int], dilation: int, saved: tuple, cotangent: 
     return to_x.reshape(x.shape), to_kernel.swapaxes(0, 1)[::-1], cotangent.sum((0, 1))
 
 
-convolve.defvjp(_forward, _backward)
+@with_own_gradient(_forward, _backward, static=(3, 4))
+def convolve(
+    x: Float[Array, "batch time inputs"],
+    kernel: Float[Array, "taps inputs outputs"],
+    bias: Float[Array, " outputs"],
+    padding: tuple[int, int],
+    dilation: int,
+) -> Float[Array, "batch kept outputs"]:
+    """`y[t] = bias + sum_j padded[t + j * dilation] @ kernel[j]`. Negative padding trims."""
+    return _forward(x, kernel, bias, padding, dilation)[0]
 
 
 def near_identity(key: Array, shape: tuple[int, int, int]) -> Float[Array, "taps inputs outputs"]:
@@ -55,7 +51,11 @@ def near_identity(key: Array, shape: tuple[int, int, int]) -> Float[Array, "taps
 class SameConv(nn.Module):
     """The mean of zero-padded convolutions of the given odd sizes, which keep the length and the width.
 
-    Convolution is linear, so the kernels are averaged first and applied once.
+    `y[t] = mean over sizes s of (b_s + sum_j x[t + j - s // 2] @ K_s[j])`. Convolution is linear, so the kernels are
+    averaged first and applied once. With several sizes, this is MTAD-TF's multiscale convolution.
+
+    >>> SameConv((3, 5, 7, 9)).init_with_output(jax.random.key(0), jnp.ones((2, 12, 3)))[0].shape
+    (2, 12, 3)
     """
 
     sizes: tuple[int, ...]

@@ -1,7 +1,8 @@
 """Keeping XLA from fusing a computation into a consumer that would repeat it, or run it unvectorised."""
 
-import jax
 from jaxtyping import Array
+
+from mtad_jax.layers.kernels import with_own_gradient
 
 
 def computed_once(x: Array, finite: Array) -> Array:
@@ -9,9 +10,6 @@ def computed_once(x: Array, finite: Array) -> Array:
     return x / (1 + 0 * finite)
 
 
-@jax.custom_vjp
+@with_own_gradient(lambda x: (x, x), lambda x, cotangent: (computed_once(cotangent, x),))
 def gradient_computed_once(x: Array) -> Array:
     return x
-
-
-gradient_computed_once.defvjp(lambda x: (x, x), lambda x, cotangent: (computed_once(cotangent, x),))

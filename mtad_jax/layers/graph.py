@@ -16,7 +16,12 @@ Attention = Float[Array, "batch node node"]
 
 
 class GAT(nn.Module):
-    """`h_i = sigmoid(sum_j a_ij v_j)`, with `a_i = softmax_j LeakyReLU(w . [v_i, v_j])`."""
+    """`h_i = sigmoid(sum_j a_ij v_j)`, with `a_i = softmax_j LeakyReLU(w . [v_i, v_j])`.
+
+    >>> (_, attention), _ = GAT().init_with_output(jax.random.key(0), jnp.ones((1, 4, 3)))
+    >>> attention[0, 0].tolist()  # equal nodes get equal attention
+    [0.25, 0.25, 0.25, 0.25]
+    """
 
     dropout: float = 0.0
 
@@ -41,11 +46,17 @@ class GATv2(nn.Module):
     """`a_i = softmax_j a . LeakyReLU(W_own v_i + W_other v_j + b)` (Brody, Alon and Yahav, 2021).
 
     The output is `sigmoid(sum_j a_ij m_j)`. The message `m_j` is `W_other v_j` with `project`, and `v_j` without.
+    `pair_bias` adds a learnt number to each pair's logit.
+
+    >>> (nodes, attention), _ = GATv2(width=8).init_with_output(jax.random.key(0), jnp.ones((1, 4, 3)))
+    >>> nodes.shape, attention.shape
+    ((1, 4, 8), (1, 4, 4))
     """
 
     width: int
     project: bool = True
     dropout: float = 0.0
+    pair_bias: bool = False
 
     @nn.compact
     def __call__(self, nodes: Nodes) -> tuple[Float[Array, "batch node outputs"], Attention]:
@@ -54,5 +65,7 @@ class GATv2(nn.Module):
         vector = self.param("vector", nn.initializers.normal(self.width**-0.5), (self.width,), jnp.float32)
         # LeakyReLU(x + y) = slope x + y + (1 - slope) max(x, -y), and softmax ignores what is constant in a row.
         logits = (other * vector[None, None]).sum(-1)[:, None] + weighted_pair_maxima(own, -other, (1 - SLOPE) * vector)
+        if self.pair_bias:
+            logits += self.param("pair_bias", nn.initializers.zeros, logits.shape[1:], jnp.float32)[None]
         attention = nn.softmax(logits)
         return nn.sigmoid(Dropout(self.dropout)(attention) @ (other if self.project else nodes)), attention

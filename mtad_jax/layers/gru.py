@@ -1,13 +1,9 @@
 """The gated recurrent unit (Cho et al., 2014), with the reset gate after the product, as in cuDNN.
 
-r = sigmoid(x W_r + h U_r + b_r)        z = sigmoid(x W_z + h U_z + b_z)
-n = tanh(x W_n + b_n + r (h U_n + c))   h' = (1 - z) n + z h
-
 Inside the scan, arrays are (width, batch). Each gate is then one contiguous block, which XLA vectorises, and a
 product repacks only the small state. The whole step stays in a CPU's cache.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -17,6 +13,7 @@ from jaxtyping import Array, Float
 
 from mtad_jax.layers.dense import Dense
 from mtad_jax.layers.dropout import Dropout
+from mtad_jax.layers.kernels import with_own_gradient
 
 
 class GRUWeights(NamedTuple):
@@ -26,14 +23,6 @@ class GRUWeights(NamedTuple):
     input_bias: Float[Array, " gates"]
     kernel: Float[Array, "hidden gates"]
     bias: Float[Array, " gates"]
-
-
-@functools.partial(jax.custom_vjp, nondiff_argnums=(2, 3))
-def recur(
-    x: Float[Array, "_time batch inputs"], weights: GRUWeights, steps: int, last_only: bool
-) -> Float[Array, "_kept batch hidden"]:
-    """The states, from a zero start. A single row of `x` serves every step."""
-    return _forward(x, weights, steps, last_only)[0]
 
 
 def _forward(x: Array, weights: GRUWeights, steps: int, last_only: bool) -> tuple:
@@ -81,11 +70,24 @@ def _backward(steps: int, last_only: bool, saved: tuple, cotangent: Array) -> tu
     return to_x.swapaxes(1, 2), GRUWeights(to_input_kernel.T, to_driven.sum(1), to_kernel.T, to_bias)
 
 
-recur.defvjp(_forward, _backward)
+@with_own_gradient(_forward, _backward, static=(2, 3))
+def recur(
+    x: Float[Array, "_time batch inputs"], weights: GRUWeights, steps: int, last_only: bool
+) -> Float[Array, "_kept batch hidden"]:
+    """The states, from a zero start. A single row of `x` serves every step."""
+    return _forward(x, weights, steps, last_only)[0]
 
 
 class GRU(nn.Module):
-    """Takes and returns (time, batch, width). With `steps`, one input row is repeated that many times."""
+    """`h' = (1 - z) n + z h`, from a zero state. Takes and returns (time, batch, width), in the input's precision.
+
+    The gates are `r, z = sigmoid(x W + h U + b)`, and `n = tanh(x W_n + b_n + r (h U_n + c))`. With `steps`, one input
+    row is repeated that many times.
+
+    >>> states, _ = GRU(hidden=5).init_with_output(jax.random.key(0), jnp.ones((4, 2, 3), jnp.bfloat16))
+    >>> states.shape, states.dtype.name
+    ((4, 2, 5), 'bfloat16')
+    """
 
     hidden: int
 
@@ -97,7 +99,8 @@ class GRU(nn.Module):
         for prefix, rows in (("input_", x.shape[-1]), ("", self.hidden)):
             weights.append(self.param(f"{prefix}kernel", nn.initializers.lecun_normal(), (rows, gates), jnp.float32))
             weights.append(self.param(f"{prefix}bias", nn.initializers.zeros, (gates,), jnp.float32))
-        return recur(x, GRUWeights(*weights), steps or len(x), last_only)
+        # The scan carries a state of the input's type.
+        return recur(x, GRUWeights(*(one.astype(x.dtype) for one in weights)), steps or len(x), last_only)
 
 
 class GRUEncoder(nn.Module):

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from mtad_jax.layers.dropout import dropout_seed, keep_mask
 from mtad_jax.layers.fusion import computed_once
+from mtad_jax.layers.kernels import with_own_gradient
 from mtad_jax.layers.width_first import Linear, Tokens
 
 HEAD_WIDTH = 2
@@ -43,20 +44,15 @@ def _total(pairs: Array, axis: int) -> Array:
 
 def _weights(query: Array, key: Array, causal: bool) -> Array:
     logits = _logits(query, key, causal)
+    fixed = jax.lax.stop_gradient(logits)  # the shift cancels, and a fused maximum can miss its own winner
     if logits.shape[_KEY] > _MOST_UNROLLED or logits.shape[-1] % _VECTORISED_BATCH:
-        return jnp.exp(logits - logits.max(_KEY, keepdims=True))
-    top = functools.reduce(lambda a, b: jnp.where(a > b, a, b), jnp.unstack(logits, axis=_KEY))
+        return jnp.exp(logits - fixed.max(_KEY, keepdims=True))
+    top = functools.reduce(lambda a, b: jnp.where(a > b, a, b), jnp.unstack(fixed, axis=_KEY))
     return jnp.exp(logits - computed_once(top, query[0])[:, None])
 
 
 def _dropped(weights: Array, seed: Array | None, rate: float) -> Array:
     return weights if seed is None else jnp.where(keep_mask(seed, weights.shape, rate), weights / (1 - rate), 0)
-
-
-@functools.partial(jax.custom_vjp, nondiff_argnums=(4, 5))
-def attend(query: Heads, key: Heads, value: Heads, seed: Array | None, rate: float, causal: bool) -> Heads:
-    """`softmax(query . key) value` in each head, with dropout on the weights if there is a `seed`."""
-    return _forward(query, key, value, seed, rate, causal)[0]
 
 
 def _forward(query: Array, key: Array, value: Array, seed: Array | None, rate: float, causal: bool) -> tuple:
@@ -78,7 +74,10 @@ def _backward(rate: float, causal: bool, saved: tuple, cotangent: Array) -> tupl
     return to_query, to_key, to_value, None
 
 
-attend.defvjp(_forward, _backward)
+@with_own_gradient(_forward, _backward, static=(4, 5))
+def attend(query: Heads, key: Heads, value: Heads, seed: Array | None, rate: float, causal: bool) -> Heads:
+    """`softmax(query . key) value` in each head, with dropout on the weights if there is a `seed`."""
+    return _forward(query, key, value, seed, rate, causal)[0]
 
 
 class NarrowAttention(nn.Module):

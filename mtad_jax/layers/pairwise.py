@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mtad_jax.layers.kernels import with_own_gradient
+
 Side = Float[Array, "batch node width"]
 
 
@@ -19,14 +21,14 @@ def _per_window(function: Callable[..., Any], *arrays: Array) -> Any:
     )
 
 
-@jax.custom_vjp
-def weighted_pair_maxima(left: Side, right: Side, weight: Float[Array, " width"]) -> Float[Array, "batch node node"]:
-    """`out[b, i, j] = sum_f weight[f] * max(left[b, i, f], right[b, j, f])`."""
-    return _per_window(lambda rows, columns: jnp.maximum(rows[:, None], columns[None]) @ weight, left, right)
+def _maxima(left: Array, right: Array, weight: Array) -> Array:
+    # Rematerialised, so that JAX's own gradient doesn't keep every window's pairs either.
+    of_window = jax.checkpoint(lambda rows, columns: jnp.maximum(rows[:, None], columns[None]) @ weight)
+    return _per_window(of_window, left, right)
 
 
 def _forward(left: Array, right: Array, weight: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-    return weighted_pair_maxima(left, right, weight), (left, right, weight)
+    return _maxima(left, right, weight), (left, right, weight)
 
 
 def _backward(saved: tuple[Array, Array, Array], cotangent: Array) -> tuple[Array, Array, Array]:
@@ -42,4 +44,7 @@ def _backward(saved: tuple[Array, Array, Array], cotangent: Array) -> tuple[Arra
     return to_left * weight[None, None], to_right * weight[None, None], to_weight
 
 
-weighted_pair_maxima.defvjp(_forward, _backward)
+@with_own_gradient(_forward, _backward)
+def weighted_pair_maxima(left: Side, right: Side, weight: Float[Array, " width"]) -> Float[Array, "batch node node"]:
+    """`out[b, i, j] = sum_f weight[f] * max(left[b, i, f], right[b, j, f])`."""
+    return _maxima(left, right, weight)

@@ -18,7 +18,12 @@ def _segments(channels: int) -> np.ndarray:
 def spatial_stft(x: Float[Array, "*rows channel"]) -> Float[Array, "*rows frequency"]:
     """The magnitudes of `scipy.signal.stft(row, nperseg=channels)`, averaged over its segments.
 
-    The transform is linear, so `jnp.fft` runs once on the unit rows, and one matrix product serves all the others.
+    `y[f] = mean over segments s of |sum_n x[s hop + n - k // 2] w[n] exp(-2 pi i f n / k)|`, for k channels, half
+    overlap and a Hann window `w` that sums to 1. That is linear inside the bars, so `jnp.fft` runs once on the unit
+    rows, and one matrix product serves all the others.
+
+    >>> spatial_stft(jnp.ones((2, 100, 38))).shape
+    (2, 100, 20)
     """
     channels = x.shape[-1]
     with jax.ensure_compile_time_eval():  # like LAPACK's, an FFT's threads can deadlock when every device runs one

@@ -14,7 +14,15 @@ def _pass_through(key: Array, shape: tuple[int, int], dtype: object) -> Array:
 
 
 class TCN(nn.Module):
-    """Residual blocks of two causal convolutions, each with ReLU and spatial dropout, beside a 1x1 convolution."""
+    """Residual blocks of two causal convolutions, each with ReLU and spatial dropout, beside a 1x1 convolution.
+
+    A block is `x' = ReLU(x W + ReLU(conv(ReLU(conv(x)))))`, where `conv(x)[t] = b + sum_j x[t - j dilation] @ K[j]`.
+
+    >>> import jax
+    >>> tcn = TCN(features=5, dilations=(1,))
+    >>> tcn.init_with_output(jax.random.key(0), jnp.ones((2, 12, 3)))[0].shape, tcn.reach
+    ((2, 12, 5), 4)
+    """
 
     features: int
     size: int = 3

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mtad_jax.layers.dropout import Dropout
+from mtad_jax.layers.kernels import with_own_gradient
 
 
 class Overlapping(NamedTuple):
@@ -28,18 +29,15 @@ def as_array(x: Tokens) -> Float[Array, "width _time batch"]:
     return jnp.stack([x.rows[:, start : start + batch] for start in range(time)], axis=1) + x.offset[:, :, None]
 
 
-@jax.custom_vjp
-def _product(kernel: Array, x: Array) -> Array:
-    return kernel @ x
-
-
 def _product_backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
     kernel, x = saved
     # XLA would fold the transpose into the product, which then misses the CPU's fast kernel.
     return cotangent @ x.T, jax.lax.optimization_barrier(kernel.T) @ cotangent
 
 
-_product.defvjp(lambda kernel, x: (kernel @ x, (kernel, x)), _product_backward)
+@with_own_gradient(lambda kernel, x: (kernel @ x, (kernel, x)), _product_backward)
+def _product(kernel: Array, x: Array) -> Array:
+    return kernel @ x
 
 
 class Linear(nn.Module):

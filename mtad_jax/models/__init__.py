@@ -10,9 +10,16 @@ from mtad_jax.models import registry
 
 if TYPE_CHECKING:
     from mtad_jax.models.auto import auto as auto
+    from mtad_jax.models.baselines.dagmm import dagmm as dagmm
+    from mtad_jax.models.baselines.gdn import gdn as gdn
     from mtad_jax.models.baselines.linear import linear as linear
+    from mtad_jax.models.baselines.lstm_ndt import lstm_ndt as lstm_ndt
+    from mtad_jax.models.baselines.mad_gan import mad_gan as mad_gan
+    from mtad_jax.models.baselines.omnianomaly import omnianomaly as omnianomaly
     from mtad_jax.models.baselines.pca import pca as pca
     from mtad_jax.models.baselines.random import random as random
+    from mtad_jax.models.baselines.tranad import tranad as tranad
+    from mtad_jax.models.baselines.usad import usad as usad
     from mtad_jax.models.contract import Config as Config
     from mtad_jax.models.contract import Errors as Errors
     from mtad_jax.models.contract import Model as Model
@@ -28,12 +35,19 @@ _FACTORIES = {name.replace("-", "_"): name for name in registry.NAMES}
 __all__ = [*_CONTRACT, *_FACTORIES]
 
 
+def _with_its_module(factory: Any) -> Any:
+    """`import mtad_jax.models.gtad as m` gives the factory, so that has its module's names too."""
+    own = vars(sys.modules[factory.__module__])
+    vars(factory).update({name: value for name, value in own.items() if not name.startswith("_")})
+    return factory
+
+
 class _Package(ModuleType):
     """Imports each model on first use, because Flax is slow to import."""
 
     def __getattr__(self, name: str) -> Any:
         if name in _FACTORIES:
-            return registry.recipe(_FACTORIES[name]).factory
+            return _with_its_module(registry.recipe(_FACTORIES[name]).factory)
         if name in _CONTRACT:
             return getattr(importlib.import_module(f"{__name__}.contract"), name)
         return _submodule(__name__, name)

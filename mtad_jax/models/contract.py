@@ -86,6 +86,9 @@ class Model(NamedTuple):
       from itself and the rows before it. `position` counts the rows scored earlier.
     - `solve(params, series, use)`, where a model has a closed form, replaces gradient descent. It fits the rows of
       (time, channel) that `use` marks, each of which has a whole window before it.
+    - `weights(progress)`, where a loss changes as training goes from 0 to 1, gives a factor for each of its terms.
+    - `settle(params, batch)`, where a score needs statistics of the training windows, puts them in the parameters.
+      It is called once, after the last step.
     """
 
     config: Any
@@ -95,6 +98,8 @@ class Model(NamedTuple):
     score: Callable[..., Errors]
     views: tuple[View, ...] = (View("error"),)
     solve: Callable[..., Params] | None = None
+    weights: Callable[[Array], Outputs] | None = None
+    settle: Callable[..., Params] | None = None
 
 
 def sliding_windows(rows: Float[Array, "time channel"], window: int) -> Float[Array, "batch window channel"]:

@@ -1,7 +1,7 @@
 """GTAD: Guan, Zhao, Dong, Gao and He, Entropy 24(6), 759, 2022."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ class GTADConfig(Config):
     attention: bool = True
     forecast: bool = True
     reconstruct: bool = True
+    loss: Literal["mean", "sum"] = "mean"  # under the roots: the text says RMSE, and equation 3 sums
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -75,12 +76,12 @@ class GTAD(nn.Module):
 
 
 def _terms(config: GTADConfig, outputs: Outputs, targets: Array) -> Outputs:
-    terms = {}
+    terms, (channels, rows) = {}, (config.outputs, config.window) if config.loss == "mean" else (1, 1)
     if config.forecast:
-        terms["forecast"] = root_sum((targets[:, -1] - outputs["forecast"]) ** 2 / config.outputs).mean()
+        terms["forecast"] = root_sum((targets[:, -1] - outputs["forecast"]) ** 2 / channels).mean()
     if config.reconstruct:
-        squares = ((targets[:, :-1] - outputs["reconstruction"]) ** 2).mean(1)
-        terms["reconstruction"] = root_sum(squares / config.outputs).mean()
+        squares = ((targets[:, :-1] - outputs["reconstruction"]) ** 2).sum(1) / rows
+        terms["reconstruction"] = root_sum(squares / channels).mean()
     return terms
 
 
@@ -122,7 +123,11 @@ RECIPE = Recipe(
     },
     paper={
         "model.targets": (0,),
+        "model.loss": "sum",
         "training.epochs": 30,
+        # At this rate a weight moves by at most 0.1 in 4,000 steps, however few rows make an epoch.
+        "training.least_steps": 4000,
+        "training.batch_size": 32,
         "training.learning_rate": 2.5e-5,
         "training.schedule": "stepped",
         "threshold.name": "ndt",

@@ -28,7 +28,7 @@ class MTADGATConfig(Config):
     hidden: int = 300
     latent: int = 300
     kernel: int = 7
-    dropout: float = 0.0  # on the attention weights
+    dropout: float = 0.0  # on the attention weights, and with `ml4its` in the forecast head
     gamma: float = 0.8
     gatv2: bool = False
     decoder: Literal["vae", "gru"] = "vae"
@@ -36,12 +36,16 @@ class MTADGATConfig(Config):
     time_gat: bool = True
     forecast: bool = True
     reconstruct: bool = True
+    ml4its: bool = False  # the layers, loss and score of the ML4ITS code; turns on GATv2 and the GRU decoder
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive(self, "hidden", "latent", "kernel")
         require(self.kernel % 2, f"kernel must be odd, not {self.kernel}.")
         require_rate(self.dropout)
+        if self.ml4its:
+            object.__setattr__(self, "gatv2", True)
+            object.__setattr__(self, "decoder", "gru")
 
 
 class VAE(nn.Module):
@@ -70,13 +74,14 @@ class MTADGAT(nn.Module):
 
     def _attend(self, name: str, nodes: Array) -> tuple[Array, Array]:
         if self.config.gatv2:
-            return GATv2(2 * nodes.shape[-1], project=False, dropout=self.config.dropout, name=name)(nodes)
+            return GATv2(2 * nodes.shape[-1], False, self.config.dropout, self.config.ml4its, name=name)(nodes)
         return GAT(self.config.dropout, name=name)(nodes)
 
     @nn.compact
     def __call__(self, windows: Array, rows: Array | None = None) -> Outputs:
         config, outputs, scoring = self.config, {}, rows is not None
         convolved = SameConv((config.kernel,), name="conv")(windows)
+        convolved = nn.relu(convolved) if config.ml4its else convolved
         streams = [convolved]
         if config.feature_gat:
             nodes, outputs["channel_attention"] = self._attend("feature_gat", convolved.swapaxes(1, 2))
@@ -87,7 +92,8 @@ class MTADGAT(nn.Module):
         state = GRUEncoder(config.hidden, name="encoder")(streams)
 
         if config.forecast:
-            outputs["forecast"] = MLP((config.hidden,) * 2, config.outputs, name="forecast")(state)
+            layers, rate = (3, config.dropout) if config.ml4its else (2, 0.0)
+            outputs["forecast"] = MLP((config.hidden,) * layers, config.outputs, rate, name="forecast")(state)
         if config.reconstruct and config.decoder == "vae":
             outputs |= VAE(config, name="vae")(state, scoring)
         elif config.reconstruct:
@@ -98,6 +104,10 @@ class MTADGAT(nn.Module):
 
 def _terms(config: MTADGATConfig, outputs: Outputs, targets: Array) -> Outputs:
     terms = {}
+    if config.ml4its:  # one root over the whole batch
+        wanted = {"forecast": targets[:, -1], "reconstruction": targets[:, :-1]}
+        missed = {name: (outputs[name] - one) ** 2 for name, one in wanted.items() if name in outputs}
+        return {name: root_sum(one.reshape(1, -1) / one.size)[0] for name, one in missed.items()}
     if config.forecast:
         terms["forecast"] = root_sum((targets[:, -1] - outputs["forecast"]) ** 2).mean()
     if not config.reconstruct:
@@ -114,19 +124,19 @@ def _terms(config: MTADGATConfig, outputs: Outputs, targets: Array) -> Outputs:
 
 def _errors(config: MTADGATConfig, outputs: Outputs, targets: Array) -> Errors:
     actual = targets[1:, -1]
-    contribution, residuals = jnp.zeros_like(actual), []
+    contribution, residuals, size = jnp.zeros_like(actual), [], jnp.abs if config.ml4its else jnp.square
     if config.forecast:
         residuals.append(actual - outputs["forecast"][:-1])
-        contribution += residuals[0] ** 2
+        contribution += size(residuals[0])
     if config.reconstruct:
         residuals.append(actual - outputs["reconstruction"][1:, -1])
-        surprise = residuals[-1] ** 2
+        surprise = size(residuals[-1])
         if config.decoder == "vae":
             # 1 - p, where p is the two-sided tail probability.
             deviation = jnp.exp(outputs["reconstruction_log_variance"][1:, -1] / 2)
             surprise = jax.lax.erf(jnp.abs(residuals[-1]) / (math.sqrt(2) * deviation))
         contribution += config.gamma * surprise
-    return Errors(contribution / (1 + config.gamma), jnp.stack(residuals, axis=1))
+    return Errors(contribution / (config.outputs if config.ml4its else 1 + config.gamma), jnp.stack(residuals, axis=1))
 
 
 def mtad_gat(channels: int, **fields: Any) -> Model:
@@ -135,7 +145,7 @@ def mtad_gat(channels: int, **fields: Any) -> Model:
     The loss is the forecast's root summed squared error plus the negative ELBO. Each channel scores
     `(squared error + gamma (1 - p)) / (1 + gamma)`. docs/models.md lists the departures.
 
-    >>> mtad_gat(channels=38, gatv2=True, decoder="gru", hidden=150).config.decoder  # the ML4ITS variant
+    >>> mtad_gat(channels=38, ml4its=True, hidden=150, dropout=0.3, gamma=1).config.decoder
     'gru'
     """
     config = MTADGATConfig(channels, **fields)

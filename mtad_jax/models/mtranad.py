@@ -1,7 +1,7 @@
 """mTranAD: Zhang, Y. Li, J. Li, G. Li and Ma. Inside the network, arrays are (width, time, batch)."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import flax.linen as nn
 import jax
@@ -13,7 +13,7 @@ from mtad_jax.layers.dropout import Dropout
 from mtad_jax.layers.narrow_attention import NarrowAttention
 from mtad_jax.layers.width_first import AddNorm, FeedForward, Linear, Overlapping, Tokens, as_array
 from mtad_jax.models.contract import Config, Errors, Model, Outputs, View
-from mtad_jax.models.network import gaussian_kl, network_model, require_rate, sample_latent
+from mtad_jax.models.network import gaussian_kl, network_model, opposed, require_rate, sample_latent
 from mtad_jax.models.recipe import Recipe
 from mtad_jax.settings import require_positive
 
@@ -27,6 +27,7 @@ class MTranADConfig(Config):
     beta: float = 1.0
     epsilon: float = 0.1
     variational: bool = True
+    kl: Literal["element", "window"] = "element"  # a mean per latent, or a window's sum against its summed errors
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -95,9 +96,8 @@ class MTranAD(nn.Module):
             targets = jnp.asarray(config.targets)
             focus = jnp.zeros_like(window).at[targets].set((o1 - window[targets]) ** 2)
         focused, _ = encoder(encoder.embed(window, focus), queries if rows is None else queries[:, -1:])
-        # The same weights with their gradient reversed: decoder 2 raises the error that the others lower.
-        adversary = jax.tree.map(lambda weight: 2 * jax.lax.stop_gradient(weight) - weight, second.variables)
-        o2_focused = nn.sigmoid(jnp.asarray(second.clone(parent=None).apply(adversary, focused)))
+        # Decoder 2 raises the error that the others lower.
+        o2_focused = nn.sigmoid(opposed(second)(focused))
         return outputs | {"reconstruction": o1.T, "second_reconstruction": o2.T, "focused_reconstruction": o2_focused.T}
 
 
@@ -108,7 +108,12 @@ def _terms(config: MTranADConfig, outputs: Outputs, targets: Array) -> Outputs:
     terms = {name: error(name) for name in ("reconstruction", "second_reconstruction")}
     terms["adversarial"] = config.epsilon * error("focused_reconstruction")
     if config.variational:
-        terms["kl"] = config.beta * gaussian_kl(outputs["latent_mean"], outputs["latent_log_variance"]).mean()
+        latents_per_reading = config.latent / config.outputs if config.kl == "window" else 1
+        terms["kl"] = (
+            config.beta
+            * latents_per_reading
+            * gaussian_kl(outputs["latent_mean"], outputs["latent_log_variance"]).mean()
+        )
     return terms
 
 
@@ -138,6 +143,12 @@ RECIPE = Recipe(
     mtranad,
     # At beta 1 the posterior collapses, and the model rebuilds every window as the training mean.
     fast={"model.beta": 1e-3, "model.dropout": 0.0},
-    paper={"training.epochs": 5, "training.batch_size": 128, "scoring.lead_in": "repeat", "threshold.name": "pot"},
+    paper={
+        "model.kl": "window",
+        "training.epochs": 5,
+        "training.batch_size": 128,
+        "scoring.lead_in": "repeat",
+        "threshold.name": "pot",
+    },
     ablations={"no latent (TranAD's shape)": {"model.variational": False}},
 )

@@ -1,5 +1,6 @@
 """What the neural models share: turning a Flax module into a `Model`, and the terms of their losses."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -44,6 +45,25 @@ def sample_latent(module: nn.Module, mean: Array, log_variance: Array) -> Array:
         return mean
     noise = jax.random.normal(module.make_rng("latent"), mean.shape, jnp.float32)
     return mean + jnp.exp(log_variance / 2) * noise.astype(mean.dtype)
+
+
+def _with_weights(module: nn.Module, change: Callable[[Array], Array]) -> Callable[..., Any]:
+    return functools.partial(module.clone(parent=None).apply, jax.tree.map(change, module.variables))
+
+
+def frozen(module: nn.Module) -> Callable[..., Any]:
+    """A module that has been called before, as a pure function whose weights get no gradient."""
+    return _with_weights(module, jax.lax.stop_gradient)
+
+
+def opposed(module: nn.Module) -> Callable[..., Any]:
+    """Like `frozen`, but the weights' gradient is reversed, so that they raise the loss that the others lower."""
+    return _with_weights(module, lambda weight: 2 * jax.lax.stop_gradient(weight) - weight)
+
+
+def shared_out(total: Float[Array, " batch"], sizes: Float[Array, "batch target"]) -> Float[Array, "batch target"]:
+    """A score that has no parts of its own, split among the targets in proportion to `sizes`."""
+    return total[:, None] * (sizes + _TINY) / (sizes + _TINY).sum(1, keepdims=True)
 
 
 def network_model(

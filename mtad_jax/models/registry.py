@@ -22,6 +22,13 @@ _MODULES = {
     "random": "baselines.random",
     "pca": "baselines.pca",
     "linear": "baselines.linear",
+    "dagmm": "baselines.dagmm",
+    "omnianomaly": "baselines.omnianomaly",
+    "mad-gan": "baselines.mad_gan",
+    "lstm-ndt": "baselines.lstm_ndt",
+    "usad": "baselines.usad",
+    "gdn": "baselines.gdn",
+    "tranad": "baselines.tranad",
 }
 NAMES = tuple(_MODULES)
 PAPERS = ("gtad", "mtad-gat", "mtad-tf", "mtranad", "dcff-mtad")

@@ -1,4 +1,4 @@
-"""A finished run's metrics: its own, the paper's protocol on the same models, and random scores."""
+"""A finished run's metrics: its own, the paper's score and threshold on the same models, and random scores."""
 
 from typing import Any
 
@@ -8,13 +8,14 @@ from mtad_jax import datasets
 from mtad_jax.metrics import Scored, evaluate_fleet
 from mtad_jax.metrics.summary import mean_over, random_scores
 from mtad_jax.models import registry
+from mtad_jax.runs.published import Published
 from mtad_jax.runs.share import Share
 from mtad_jax.runs.spec import RunSpec
 from mtad_jax.thresholds import make_rule
 from mtad_jax.training.groups import entity_seed
 
 
-def judge(spec: RunSpec, share: Share) -> dict[str, Any]:
+def judge(spec: RunSpec, share: Share, published: Published | None = None) -> dict[str, Any]:
     fleet, rows = share.fleet, {name: trace.rows for name, trace in share.traces.items()}
 
     def headline(scored: dict[str, Scored]) -> dict[str, Any]:
@@ -29,13 +30,21 @@ def judge(spec: RunSpec, share: Share) -> dict[str, Any]:
         ]
         metrics[part] = mean_over(chosen) if chosen else None
 
+    if published:
+        figure = metrics[published.description["average"]]["pa_f1"]
+        metrics["protocol"] = {"name": spec.protocol, "pa_f1": figure, **published.description}
+        return metrics | {name: headline(scored) for name, scored in published.comparisons.items()}
+
+    metrics["protocol"] = {"name": spec.protocol}
     rngs = {name: np.random.default_rng(entity_seed(spec.seed, name)) for name in rows}
     metrics["random"] = headline(
         {name: random_scores(rngs[name], *one.contribution.shape) for name, one in rows.items()}
     )
 
     if paper := registry.recipe(spec.model).paper:
-        config = fleet.settings.override({"threshold.name": paper["threshold.name"]}).threshold
+        config = fleet.settings.override(
+            {name: one for name, one in paper.items() if name.startswith("threshold.")}
+        ).threshold
         scored = {}
         for name, one in rows.items():
             threshold = make_rule(config, fleet.entities[name].references["paper"])(one.paper_score)

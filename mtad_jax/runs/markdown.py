@@ -58,6 +58,12 @@ def run_summary(metrics: Mapping[str, Any]) -> str:
         aligned({metrics["model"]: metrics["mean"], "random scores": metrics["random"]["mean"]}),
         f"{timings['total']:.1f} s ({split})",
     ]
+    if (protocol := metrics.get("protocol", {})).get("steps"):
+        found = (number(one[protocol["average"]]["pa_f1"]) for one in (metrics, metrics["random"], metrics["constant"]))
+        lines.append("Under the published protocol, F1 is {}. Random scores get {}, and a constant {}.".format(*found))
+        for step in protocol["steps"]:
+            marks = " [reads test rows]" * step["reads_test_rows"] + " [per-set constant]" * step["per_set_constant"]
+            lines.append(f"- {step['step']}{marks}")
     if metrics["diverged"]:
         lines.append(f"diverged, and left out: {', '.join(metrics['diverged'])}")
     return "\n".join(lines)

@@ -12,14 +12,15 @@ import jax
 import numpy as np
 
 from mtad_jax import __version__, datasets
-from mtad_jax.detector import detect_table
 from mtad_jax.engine import store
-from mtad_jax.engine.fleet import fit_fleet
 from mtad_jax.errors import require
 from mtad_jax.models import registry
 from mtad_jax.parallel.hosts import Team
 from mtad_jax.result import Result
+from mtad_jax.runs.fitting import fit_and_score
 from mtad_jax.runs.judging import judge
+from mtad_jax.runs.protocols import protocol_of
+from mtad_jax.runs.published import run_published
 from mtad_jax.runs.share import Share
 from mtad_jax.runs.spec import RunSpec
 from mtad_jax.support.files import atomic_write, file_stem, write_json
@@ -27,10 +28,8 @@ from mtad_jax.support.machine import peak_memory_mb
 from mtad_jax.support.outputs import require_can_write, require_safe
 from mtad_jax.support.progress import log
 from mtad_jax.support.timing import phase, stopwatch
-from mtad_jax.tables import Layout, Series, Table
+from mtad_jax.tables import Layout
 from mtad_jax.tables.options import RULES
-from mtad_jax.thresholds import LOOKS_AHEAD
-from mtad_jax.training.resume import clear_checkpoints
 
 METRICS, REPORT = "metrics.json", "report.html"
 
@@ -47,41 +46,6 @@ def environment() -> dict[str, Any]:
             "cores": os.cpu_count(),
         },
     }
-
-
-def fit_and_score(spec: RunSpec, names: list[str], checkpoints: Path) -> Share:
-    source, root = datasets.source(spec.dataset), datasets.data_root(spec.data_dir)
-    with phase("load"):
-        recordings = {name: source.load(root, name, spec.preset == "paper") for name in names}
-    channels = recordings[names[0]].channels
-    for name, one in recordings.items():
-        widths = {one.train.shape[1], one.test.shape[1]}
-        require(
-            widths == {len(channels)},
-            f"{name} doesn't have the {len(channels)} channels of {names[0]}. Replace its files.",
-        )
-    overrides = ({"model.targets": source.targets} if source.targets else {}) | dict(spec.overrides)
-    settings = registry.settings_for(spec.model, len(channels), spec.preset, spec.seed, overrides, spec.dataset)
-    if settings.threshold.name in LOOKS_AHEAD:
-        log.warning("the %s threshold reads later test rows, so these alerts aren't causal.", settings.threshold.name)
-    if not spec.resume:
-        clear_checkpoints(checkpoints)
-    train, usable, seconds = (
-        {name: getattr(one, part) for name, one in recordings.items()} for part in ("train", "usable", "train_seconds")
-    )
-    model = registry.build(spec.model, settings.model)
-    fleet = fit_fleet(model, settings, channels, train, usable, checkpoints, seconds)
-
-    tests = {
-        name: Series.plain(recordings[name].test, seconds=recordings[name].test_seconds) for name in fleet.entities
-    }
-    traces = detect_table(fleet, Table(tests, Layout(channels), fleet=True)).traces if tests else {}
-    labels = {name: recordings[name].labels for name in traces}
-    for name, trace in traces.items():
-        traces[name] = dataclasses.replace(
-            trace, series=dataclasses.replace(trace.series, labels=labels[name].is_anomaly)
-        )
-    return Share(fleet, traces, labels)
 
 
 def _write_scores(folder: Path, share: Share) -> None:
@@ -115,20 +79,28 @@ def run(spec: RunSpec) -> dict[str, Any] | None:
     for folder in (spec.out / "scores", spec.checkpoints or spec.out / "checkpoints"):
         require_can_write(folder, folder=True)
     team = Team(spec.out / ".hosts", spec.host_timeout)
+    wanted, published = spec.entities, None
+    if spec.protocol == "published":
+        require(team.size == 1, "the published protocol runs on one host. Drop the flags for many, or --protocol.")
+        wanted = wanted or protocol_of(spec.model, spec.dataset, spec.departures).entities.get(spec.dataset)
     checkpoints = (spec.checkpoints or spec.out / "checkpoints") / f"host-{team.index}"
     resumed = spec.resume and checkpoints.exists()
     with stopwatch() as seconds, team.working():
         with phase("load"):
-            names = datasets.source(spec.dataset).entities(datasets.data_root(spec.data_dir), spec.entities)
+            names = datasets.source(spec.dataset).entities(datasets.data_root(spec.data_dir), wanted)
         require(len(names) >= team.size, f"{team.size} hosts can't share {len(names)} entities. Use fewer hosts.")
-        share = fit_and_score(spec, team.share(names), checkpoints)
-        if team.index:
-            share.write(team.folder(team.index))
-            team.hand_in()
-            return None
-        for folder in team.collect():
-            share.absorb(folder)
-        share.sort(names)
+        if spec.protocol == "published":
+            published = run_published(spec, names, checkpoints)
+            share = published.share
+        else:
+            share = fit_and_score(spec, team.share(names), checkpoints)
+            if team.index:
+                share.write(team.folder(team.index))
+                team.hand_in()
+                return None
+            for folder in team.collect():
+                share.absorb(folder)
+            share.sort(names)
         fleet = share.fleet
         fleet.require_survivors()
         with phase("save"):
@@ -136,7 +108,7 @@ def run(spec: RunSpec) -> dict[str, Any] | None:
             _forget_earlier_run(spec.out)
             _write_scores(spec.out / "scores", share)
         with phase("metrics"):
-            metrics = judge(spec, share)
+            metrics = judge(spec, share, published)
         if spec.report:
             with phase("report"):
                 Result(fleet, share.traces, is_fleet=True).report(spec.out / REPORT)

@@ -65,5 +65,5 @@ def saved_scores(spec: RunSpec) -> dict[str, tuple[dict[str, np.ndarray], Labels
     source, root, saved = datasets.source(spec.dataset), datasets.data_root(spec.data_dir), {}
     for name in finished(spec)["entities"]:
         with np.load(spec.out / "scores" / f"{file_stem(name)}.npz") as arrays:
-            saved[name] = dict(arrays), source.load(root, name, spec.preset == "paper").labels
+            saved[name] = dict(arrays), source.load(root, name, spec.splits_as_published).labels
     return saved

@@ -1,6 +1,7 @@
 """Non-parametric dynamic thresholding (Hundman, Constantinou, Laporte, Colwell and Soderstrom, KDD 2018)."""
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 from scipy.signal import lfilter
 
 from mtad_jax.support.spans import runs
@@ -68,3 +69,19 @@ def rolling_ndt(
         recent = smoothed[first : start + batch]
         levels[start : start + batch] = prune(recent, ndt(recent, z_min, z_max), least_drop)[start - first :]
     return scores + (levels - smoothed) / weight
+
+
+def ml4its_ndt(scores: np.ndarray, penalised: bool) -> float:
+    """NDT as the ML4ITS code of MTAD-GAT has it: z from 2.5 to 11.5, and no term for the number of runs.
+
+    The change is divided by the number of rows within 49 of one above the level, if `penalised`, and those must be
+    under half of all. Without a candidate, the level is the largest score.
+    """
+    scores = np.asarray(scores, float)
+    mean, deviation, merits = scores.mean(), scores.std(), {}
+    for level in mean + deviation * np.arange(2.5, 12, 0.5):
+        above = scores >= level
+        if 0 < (near := maximum_filter1d(above, 99, mode="constant").sum()) < len(scores) / 2:
+            rest = scores[~above]
+            merits[float(level)] = (2 - rest.mean() / mean - rest.std() / deviation) / (near if penalised else 1)
+    return max(reversed(merits), key=merits.__getitem__, default=float(scores.max()))

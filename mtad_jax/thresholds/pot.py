@@ -93,3 +93,18 @@ class Spot:
         counts = np.array([seen, peaks, alerts])
         self.state = {"threshold": np.array(threshold), "excesses": excesses, "counts": counts}
         return thresholds
+
+
+def copied_spot(reference: np.ndarray, scores: np.ndarray, risk: float, initial_quantile: float) -> float:
+    """What the SPOT code that OmniAnomaly and TranAD share gives as "POT". **It reads all the `scores`.**
+
+    Its threshold drops to the initial quantile at the first score above that, and stays there. The mean over the rows
+    is then used, so the result is nearly a quantile. Its search misses heavy tails, and an exponential stands for it.
+    """
+    level = float(np.quantile(reference, initial_quantile))
+    excesses = reference[reference > level] - level
+    if not len(excesses):
+        return level
+    before_the_drop = np.append(scores > level, True).argmax() / len(scores)
+    extreme = _extrapolate(level, 0.0, excesses.mean(), len(excesses) / len(reference), risk)
+    return float(level + before_the_drop * (extreme - level))

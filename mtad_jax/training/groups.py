@@ -15,6 +15,7 @@ from mtad_jax.settings import TrainingConfig
 from mtad_jax.support.trees import nbytes
 
 _CPU_MEMORY_MB = 256
+_VALIDATION_WINDOWS = 2048
 _HARMLESS_PADDING = 2**24  # bytes; below this, another compilation costs more than the padding
 
 
@@ -25,6 +26,7 @@ class Job:
     name: str
     series: np.ndarray
     ends: np.ndarray
+    held_out: np.ndarray | None = None  # like `ends`, but only to judge by
 
 
 class Stack(NamedTuple):
@@ -35,6 +37,7 @@ class Stack(NamedTuple):
     ends: np.ndarray
     windows: np.ndarray  # how many of the `ends` are real
     steps: np.ndarray
+    held_out: np.ndarray | None = None  # an even sample, where training stops on a flat validation loss
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ class Group:
             np.zeros((self.slots, self.rows), np.int32),
             np.zeros(self.slots, np.int32),
             np.zeros(self.slots, np.int32),
+            None if config.patience is None else np.zeros((self.slots, _VALIDATION_WINDOWS), np.int32),
         )
         for index, job in enumerate(self.jobs):
             slot = self.slot(index)
@@ -63,7 +67,14 @@ class Group:
             stack.series[slot, : len(job.series)] = job.series
             stack.ends[slot, : len(job.ends)] = job.ends
             stack.windows[slot], stack.steps[slot] = len(job.ends), step_budget(job, config)
+            if stack.held_out is not None:
+                stack.held_out[slot] = evenly(job.ends if job.held_out is None else job.held_out, _VALIDATION_WINDOWS)
         return stack
+
+
+def evenly(ends: np.ndarray, count: int) -> np.ndarray:
+    """Always `count` of them, so that one compilation serves every entity."""
+    return ends[np.arange(count) * len(ends) // count]
 
 
 def entity_seed(seed: int, name: str) -> np.ndarray:
@@ -72,8 +83,8 @@ def entity_seed(seed: int, name: str) -> np.ndarray:
 
 
 def step_budget(job: Job, config: TrainingConfig) -> int:
-    by_epochs = None if config.epochs is None else math.ceil(config.epochs * len(job.ends) / config.batch_size)
-    return min(limit for limit in (config.steps, by_epochs) if limit is not None)
+    by_epochs = config.epochs and max(math.ceil(config.epochs * len(job.ends) / config.batch_size), config.least_steps)
+    return int(min(limit for limit in (config.steps, by_epochs) if limit is not None))
 
 
 def _memory_budget(config: TrainingConfig) -> float:

@@ -3,14 +3,17 @@
 import hashlib
 import shutil
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from mtad_jax.errors import require
 from mtad_jax.settings import Settings
 from mtad_jax.support import checkpoints
 from mtad_jax.support.trees import from_arrays, to_arrays
 from mtad_jax.training.groups import Group, Stack
+from mtad_jax.training.plateau import Watched
 from mtad_jax.training.step import TrainState
+
+State = TypeVar("State", TrainState, Watched)
 
 _NO_EFFECT_ON_WEIGHTS = ("training.parallel", "training.memory_mb", "training.checkpoint_seconds")
 SCORE_WEIGHTS = ("model.theta", "model.gamma")
@@ -28,7 +31,7 @@ class GroupCheckpoint:
         rows = checkpoints.digest({"series": stack.series, "ends": stack.ends})
         self._identity = {"model": settings.name, "seed": settings.seed, **fields, "training rows": rows}
 
-    def restore(self, like: TrainState) -> TrainState | None:
+    def restore(self, like: State) -> State | None:
         if not (self._folder / checkpoints.MANIFEST).exists():
             return None
         return from_arrays(checkpoints.load(self._folder, self._require_same_run)[1], like)
@@ -41,7 +44,7 @@ class GroupCheckpoint:
                 f"{value}. Repeat the first command, or drop --resume to start again.",
             )
 
-    def save(self, state: TrainState) -> None:
+    def save(self, state: State) -> None:
         checkpoints.save(self._folder, to_arrays(state), self._identity)
 
 

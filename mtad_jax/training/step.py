@@ -51,10 +51,18 @@ def train_step(
     total_steps: Array | int,
 ) -> tuple[TrainState, Outputs]:
     """One Adam step on windows of `window + 1` rows. Returns the new state and the loss's terms."""
-    (loss, terms), gradient = jax.value_and_grad(model.loss, has_aux=True)(state.params, batch, key)
-    direction, moments = _optimiser(config).update(gradient, state.moments)
     done = state.step.astype(jnp.float32)
-    rate = learning_rate(config, (done + 0.5) / jnp.asarray(total_steps, jnp.float32))
+    progress = (done + 0.5) / jnp.asarray(total_steps, jnp.float32)
+
+    def objective(params: Params) -> tuple[Array, Outputs]:
+        loss, terms = model.loss(params, batch, key)
+        if model.weights:
+            loss = jnp.stack([weight * terms[name] for name, weight in model.weights(progress).items()]).sum()
+        return loss, terms
+
+    (loss, terms), gradient = jax.value_and_grad(objective, has_aux=True)(state.params)
+    direction, moments = _optimiser(config).update(gradient, state.moments)
+    rate = learning_rate(config, progress)
     params = optax.apply_updates(state.params, jax.tree.map(lambda part: -rate * part, direction))
     running = state.loss + (loss - state.loss) / jnp.minimum(done + 1, 20)
     return TrainState(params, moments, state.step + 1, running), terms

@@ -11,17 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mtad_jax.layers.kernels import reverse_only
 from mtad_jax.models.contract import Model, Params
 from mtad_jax.parallel import devices
 from mtad_jax.parallel.compiled import Compiled
 from mtad_jax.settings import Settings, TrainingConfig
 from mtad_jax.support.progress import log, progress
 from mtad_jax.support.timing import phase
-from mtad_jax.training.groups import Group, Job, Stack, make_groups, step_budget
+from mtad_jax.training.groups import Group, Job, Stack, evenly, make_groups, step_budget
+from mtad_jax.training.plateau import Watched, start_watching, take_watched_steps
 from mtad_jax.training.resume import GroupCheckpoint
 from mtad_jax.training.step import TrainState, init_state, train_step
 
 _SECONDS_PER_DISPATCH = 2.0
+_SETTLING_WINDOWS, _SETTLING_VALUES = 4096, 2**24
 
 
 class Trained(NamedTuple):
@@ -42,7 +45,8 @@ def take_steps(model: Model, config: TrainingConfig, state: TrainState, job: Sta
         sample_key, model_key = jax.random.split(jax.random.fold_in(_key(job), state.step + 1))
         ends = job.ends[jax.random.randint(sample_key, (config.batch_size,), 0, job.windows)]
         batch = job.series[ends[:, None] + offsets[None]]
-        return train_step(model, config, state, batch, model_key, jnp.asarray(job.steps))[0]
+        with reverse_only():
+            return train_step(model, config, state, batch, model_key, jnp.asarray(job.steps))[0]
 
     last = jnp.minimum(until, job.steps)
     return jax.lax.while_loop(lambda state: (state.step < last) & jnp.isfinite(state.loss), step, state)
@@ -52,8 +56,11 @@ def take_steps(model: Model, config: TrainingConfig, state: TrainState, job: Sta
 def fleet_functions(model: Model, config: TrainingConfig, size: int | None = None) -> tuple[Compiled, Compiled]:
     """`start(stack) -> state` and `advance(state, stack, until) -> state`, over a leading entity axis."""
     lift = functools.partial(devices.over_entities, parallel=config.parallel, size=size)
-    start = lift(lambda job: init_state(model, config, _key(job)))
-    return start, lift(functools.partial(take_steps, model, config), donate_first=True)
+    steps = functools.partial(take_steps, model, config)
+    if config.patience is None:
+        return lift(lambda job: init_state(model, config, _key(job))), lift(steps, donate_first=True)
+    start = lift(lambda job: start_watching(init_state(model, config, _key(job))))
+    return start, lift(functools.partial(take_watched_steps, steps, model, config), donate_first=True)
 
 
 @functools.lru_cache(maxsize=16)
@@ -93,7 +100,22 @@ def _descend(
             with phase("save"):
                 checkpoint.save(jax.tree.map(np.array, state))
             saved_at = time.monotonic()
-    return state
+    return state.training if isinstance(state, Watched) else state
+
+
+@functools.lru_cache(maxsize=16)
+def _settler(model: Model) -> Callable[[Params, np.ndarray], Params]:
+    assert model.settle is not None
+    return jax.jit(model.settle)
+
+
+def _settled(model: Model, params: Params, job: Job) -> Params:
+    if model.settle is None:
+        return params
+    offsets = np.arange(-model.config.window, 1)
+    channels = job.series.shape[1]  # a window's attention can hold their square
+    count = int(np.clip(_SETTLING_VALUES // (channels * max(channels, len(offsets))), 16, _SETTLING_WINDOWS))
+    return jax.device_get(_settler(model)(params, job.series[evenly(job.ends, count)[:, None] + offsets]))
 
 
 def _slot(tree: Params, slot: int) -> Params:
@@ -121,7 +143,6 @@ def train_fleet(
                 state = jax.device_get(_descend(model, settings, group, folder, report))
                 for index, job in enumerate(group.jobs):
                     slot = group.slot(index)
-                    trained[job.name] = Trained(
-                        _slot(state.params, slot), float(state.loss[slot]), int(state.step[slot])
-                    )
+                    params = _settled(model, _slot(state.params, slot), job)
+                    trained[job.name] = Trained(params, float(state.loss[slot]), int(state.step[slot]))
     return trained

@@ -11,7 +11,7 @@ from mtad_jax import Detector, InputError
 from mtad_jax.engine import store
 from mtad_jax.models import registry
 from mtad_jax.support import checkpoints, orbax_io
-from tests.helpers import ROOT, assert_close, contents, finish, tiny_fleet, wait_until, waves
+from tests.helpers import CLOSED_FORMS, ROOT, assert_close, contents, finish, tiny_fleet, wait_until, waves
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
 
@@ -27,7 +27,7 @@ def saved(fleet, tmp_path):
     return tmp_path / "model"
 
 
-@pytest.mark.parametrize("name", registry.NAMES)
+@pytest.mark.parametrize("name", [*registry.PAPERS, *CLOSED_FORMS])
 def test_a_model_of_format_1_opens_and_scores_as_it_did(name):
     result = Detector.load(FIXTURES / name).detect(FIXTURES / "rows.csv")
     expected = json.loads((FIXTURES / "expected.json").read_text())[name]

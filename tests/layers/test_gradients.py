@@ -1,10 +1,13 @@
 """Each hand-written gradient against automatic differentiation of the plain computation."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from mtad_jax.layers import GRU, reverse_only
 from mtad_jax.layers.conv import convolve
 from mtad_jax.layers.dropout import keep_mask
 from mtad_jax.layers.fusion import gradient_computed_once
@@ -12,7 +15,7 @@ from mtad_jax.layers.gru import GRUWeights, recur
 from mtad_jax.layers.narrow_attention import attend
 from mtad_jax.layers.pairwise import weighted_pair_maxima
 from mtad_jax.layers.width_first import Linear
-from tests.helpers import assert_close
+from tests.helpers import assert_close, random_like
 
 
 def assert_same_gradients(fast, plain, *shapes):
@@ -24,7 +27,13 @@ def assert_same_gradients(fast, plain, *shapes):
         output, pull_back = jax.vjp(function, *map(jnp.asarray, inputs))
         return output, pull_back(jnp.asarray(cotangent))
 
-    assert_close(*jax.jit(lambda: (both_ways(fast), both_ways(plain)))())
+    def three_ways():
+        with reverse_only():
+            by_hand = both_ways(fast)
+        return by_hand, both_ways(fast), both_ways(plain)
+
+    by_hand, by_jax, expected = jax.jit(three_ways)()
+    assert_close((by_hand, by_jax), (expected, expected))
 
 
 @pytest.mark.parametrize(("padding", "dilation"), [((1, 1), 1), ((4, 0), 2), ((-2, 0), 2)])
@@ -80,3 +89,22 @@ def test_width_first_product():
         return Linear(4).apply({"params": {"kernel": kernel, "bias": bias}}, x)
 
     assert_same_gradients(fast, lambda x, kernel, bias: (x.T @ kernel.T + bias).T, (3, 5, 2), (4, 3), (4,))
+
+
+def test_a_trace_with_the_fast_gradients_is_never_reused_without_them():
+    function, x = jax.jit(lambda x: gradient_computed_once(x) ** 2), jnp.array(3.0)
+    with reverse_only(), pytest.raises(TypeError, match="custom_vjp"):
+        jax.jvp(function, (x,), (x,))
+    assert jax.jvp(function, (x,), (x,))[1] == 18
+
+
+@pytest.mark.parametrize("fast", [False, True])
+def test_the_gru_takes_bfloat16_inputs_with_float32_weights(fast):
+    x = jax.random.normal(jax.random.key(0), (4, 2, 3))
+    params = random_like(jax.eval_shape(GRU(5).init, jax.random.key(0), x))
+
+    def run(dtype):
+        with reverse_only() if fast else contextlib.nullcontext():
+            return jax.value_and_grad(lambda p: GRU(5).apply(p, x.astype(dtype)).astype(jnp.float32).mean())(params)
+
+    assert_close(*jax.jit(lambda: (run(jnp.bfloat16), run(jnp.float32)))(), 0.02)

@@ -14,7 +14,7 @@ from mtad_jax.engine.monitor import Monitor
 from mtad_jax.models import registry
 from mtad_jax.settings import TrainingConfig
 from mtad_jax.training import init_state, train_step
-from tests.helpers import NETWORKS, assert_close, random_params, tiny_fleet, tiny_model, waves
+from tests.helpers import NETWORKS, along, assert_close, random_params, tiny_fleet, tiny_model, waves
 
 every_model = pytest.mark.parametrize("name", registry.NAMES)
 ROWS = waves(12).astype(np.float32)
@@ -61,6 +61,8 @@ def test_targets_set_the_width_of_every_result(name):
 def test_training_lowers_the_loss_and_the_fleet_is_causal_and_saves(name, tmp_path):
     fleet = tiny_fleet(name, {"a": waves(200)}, {"training.steps": 120, "training.learning_rate": 0.01})
     loss = jax.jit(lambda params: fleet.model.loss(params, BATCH)[0])
+    if name == "mad-gan":  # a game's loss needn't fall
+        loss = jax.jit(lambda params: (fleet.model.score(params, ROWS).residual ** 2).mean())
     if name != "random":
         assert loss(fleet.entities["a"].params) < 0.6 * loss(jax.jit(fleet.model.init)(jax.random.key(0)))
 
@@ -108,11 +110,74 @@ def test_bfloat16_stays_close(name):
     assert np.corrcoef(slope, rough_slope)[0, 1] > 0.98
 
 
-@every_model
-@pytest.mark.parametrize("preset", ["fast", "paper"])
-def test_both_presets_build(name, preset):
-    model = registry.build(name, registry.settings_for(name, 38, preset).model)
-    assert model.config == getattr(models, name.replace("-", "_"))(**vars(model.config)).config
+@pytest.mark.parametrize("name", NETWORKS)
+def test_forward_mode_and_checkpointing_agree_with_reverse_mode(name):
+    model = tiny_model(name)
+    params, direction = random_params(model), random_params(model, seed=1)
+
+    def loss(params):
+        return model.loss(params, BATCH[:2], jax.random.key(0))[0]
+
+    forward, reverse = jax.jit(lambda p: (jax.jvp(loss, (p,), (direction,))[1], jax.grad(jax.checkpoint(loss))(p)))(
+        params
+    )
+    assert forward == pytest.approx(along(reverse, direction), rel=2e-3, abs=1e-4) and forward != 0
+
+
+@pytest.mark.parametrize("name", registry.PAPERS)
+def test_a_scores_jacobian_and_hessian_match_finite_differences(name):
+    model = tiny_model(name, window=3, **{"gtad": {"first_tcn": False}}.get(name, {}))
+    params, direction = random_params(model), np.random.default_rng(0).normal(size=(4, 3)).astype(np.float32)
+
+    def score(step):
+        return model.score(params, ROWS[:4] + step * direction).score[0]
+
+    at = jax.jit(lambda step: (score(step), jax.jacfwd(score)(step), jax.hessian(score)(step)))
+    (below, slope_below, _), (_, slope, curvature), (above, slope_above, _) = map(at, (-3e-4, 0.0, 3e-4))
+    assert slope == pytest.approx((above - below) / 6e-4, rel=0.02, abs=2e-3)
+    assert curvature == pytest.approx((slope_above - slope_below) / 6e-4, rel=0.02, abs=2e-3)
+
+
+# From the papers: window, batch, learning rate, epochs and threshold, and sizes that show in the weights.
+AS_PUBLISHED = {
+    "gtad": ((100, 32, 2.5e-5, 30, "ndt"), ("reconstruction", "kernel"), (48, 1)),
+    "mtad-gat": ((100, 256, 1e-3, 100, "pot"), ("vae", "mean", "kernel"), (300, 300)),
+    "mtad-tf": ((100, 256, 1e-3, 100, "pot"), ("encoder", "gru", "input_kernel"), (4 * 38, 3 * 150)),
+    "mtranad": ((10, 128, 1e-3, 5, "pot"), ("encoder", "feed_forward", "hidden", "kernel"), (16, 2 * 38)),
+    "dcff-mtad": ((100, 256, 1e-3, 10, "ndt-channels"), ("encoder", "gru", "input_kernel"), (38 + 20, 3 * 150)),
+    "dagmm": ((1, 1024, 1e-4, 200, "pot"), ("covariances",), (4, 3, 3)),
+    "omnianomaly": ((100, 50, 1e-3, 20, "pot"), ("posterior", "flows"), (20, 2, 3)),
+    "mad-gan": ((30, 500, 1e-3, 100, "pot"), ("generator", "lstm_2", "kernel"), (100, 400)),
+    "lstm-ndt": ((250, 64, 1e-3, 35, "ndt"), ("lstm_1", "kernel"), (80, 320)),
+    "usad": ((5, 256, 1e-3, 250, "pot"), ("encoder", "hidden_0", "kernel"), (5 * 38, 5 * 38 // 2)),
+    "gdn": ((5, 32, 1e-3, 50, "quantile"), ("embedding",), (38, 64)),
+    "tranad": ((10, 128, 1e-2, 5, "pot"), ("encoder", "feed_forward", "hidden", "kernel"), (64, 2 * 38)),
+}
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_the_paper_preset_is_the_papers_and_the_fast_one_has_a_step_budget(name):
+    paper, fast = (registry.settings_for(name, 38, preset) for preset in ("paper", "fast"))
+    (protocol, path, shape), training = AS_PUBLISHED[name], paper.training
+    assert (
+        paper.model.window,
+        training.batch_size,
+        training.learning_rate,
+        training.epochs,
+        paper.threshold.name,
+    ) == protocol
+    assert (training.steps, paper.scoring.method, fast.scoring.method) == (None, "paper", "calibrated")
+    params = jax.eval_shape(registry.build(name, paper.model).init, jax.random.key(0))
+    assert functools.reduce(dict.get, path, params).shape == shape
+    assert fast.training.steps <= 2000 and fast.model.window <= 24
+
+
+def test_a_models_name_gives_its_factory_and_its_module():
+    import mtad_jax.models.gtad as either
+    from mtad_jax.models.gtad import GTADConfig
+
+    assert either is models.gtad and either.GTADConfig is GTADConfig
+    assert either.gtad(channels=3).config == either(channels=3).config == GTADConfig(3)
 
 
 @pytest.mark.parametrize(

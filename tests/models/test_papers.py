@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from mtad_jax.models import registry
 from tests import oracles as o
-from tests.helpers import NETWORKS, assert_close, random_params, tiny_model, waves
+from tests.helpers import along, assert_close, random_params, tiny_model, waves
 
 
 def gtad(p, config, before, now):
@@ -22,7 +22,8 @@ def gtad(p, config, before, now):
 
     (forecast, rebuilt), targets = heads(before), list(config.target_indices)
     missed = now[-1, targets] - forecast
-    loss = np.sqrt((missed**2).mean()) + np.sqrt(((before[:, targets] - rebuilt) ** 2).mean())
+    total = {"mean": np.mean, "sum": np.sum}[config.loss]
+    loss = np.sqrt(total(missed**2)) + np.sqrt(total((before[:, targets] - rebuilt) ** 2))
     return loss, np.linalg.norm(missed) + config.theta * np.linalg.norm(now[:, targets] - heads(now)[1])
 
 
@@ -75,6 +76,8 @@ def mtranad_terms(p, config, window):
         x = attend("context", embed(focus), embed(focus))
         memory = o.layer_norm(encoder["feed_forward_norm"], x + o.feed_forward(encoder["feed_forward"], x))
         code = attend("cross", attend("window", embed(window), embed(window), causal=True), memory)
+        if "mean" not in encoder:
+            return code, 0 * code
         return o.linear(encoder["mean"], code), o.linear(encoder["log_variance"], code)
 
     def error(decoder, code):
@@ -88,6 +91,8 @@ def mtranad_terms(p, config, window):
 
 def mtranad(p, config, before, now):
     first, second, focused, kl = mtranad_terms(p, config, now)
+    if config.kl == "window":  # the window's summed KL, on the footing of its summed squared errors
+        kl = kl * len(now) * config.latent / first.size
     loss = config.beta * kl + first.mean() + second.mean() + config.epsilon * focused.mean()
     return loss, (first[-1].mean() + focused[-1].mean()) / 2
 
@@ -106,11 +111,12 @@ def dcff_mtad(p, config, before, now):
     ("name", "fields", "oracle"),
     [
         ("gtad", {"window": 32, "targets": (2, 0)}, gtad),  # long enough for windows to share their first TCN
+        ("gtad", {"loss": "sum"}, gtad),
         ("mtad-gat", {}, mtad_gat),
         ("mtad-gat", {"gatv2": True, "decoder": "gru"}, mtad_gat),
         ("mtad-tf", {}, mtad_tf),
         ("mtranad", {"beta": 0.5}, mtranad),
-        ("mtranad", {"targets": (1,)}, mtranad),
+        ("mtranad", {"targets": (1,), "kl": "window"}, mtranad),
         ("dcff-mtad", {"gamma": 0.7, "huber_delta": 0.3}, dcff_mtad),
     ],
 )
@@ -134,25 +140,91 @@ def test_mtranad_sends_each_loss_to_its_own_parameters():
         return np.array([kl + first + 0.7 * focused, kl + second - 0.7 * focused])
 
     for part, which in (("encoder", 0), ("decoder_1", 0), ("decoder_2", 1)):
-        direction = random_params(model, seed=1)[part]
-
-        def moved(step, part=part, direction=direction):
-            return params | {part: jax.tree.map(lambda x, way: x + step * way.astype(float), params[part], direction)}
-
-        slopes = (losses(moved(1e-6)) - losses(moved(-1e-6))) / 2e-6
-        found = sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient[part], direction)))
+        direction = {part: random_params(model, seed=1)[part]}
+        slopes, found = o.slope(losses, params, direction), along(gradient, direction)
         assert found == pytest.approx(slopes[which], rel=1e-3, abs=1e-6)
         assert found != pytest.approx(slopes[1 - which], rel=1e-3, abs=1e-6)
 
 
-@pytest.mark.parametrize("name", NETWORKS)
-def test_every_ablation_changes_the_computation(name):
-    def traced(overrides):
-        fields = {field.removeprefix("model."): value for field, value in overrides.items()}
-        model = tiny_model(name, **fields)
-        params = jax.eval_shape(model.init, jax.random.key(0))
-        return jax.jit(lambda *given: model.loss(*given)[0]).lower(params, jnp.zeros((2, 7, 3))).as_text()
+def test_the_ml4its_variant_has_that_codes_layers_loss_and_score():
+    model = tiny_model("mtad-gat", ml4its=True, gamma=0.6)
+    p, rows = random_params(model), waves(9).astype(np.float32)
 
-    # "All channels" is the whole model here. Unused work is dropped before lowering, so it can't count as a change.
-    changes = [one for one in registry.recipe(name).ablations.values() if one != {"model.targets": None}]
-    assert len({traced(one) for one in [{}, *changes]}) == 1 + len(changes) > 1
+    def heads(window):
+        x = o.relu(o.same_conv(p["conv"], window, (7,)))
+        streams = x, o.gatv2(p["feature_gat"], x.T, False)[0].T, o.gatv2(p["time_gat"], x, False)[0]
+        state = o.gru(p["encoder"]["gru"], np.hstack(streams))[-1]
+        return o.mlp(p["forecast"], state), o.gru_decoder(p["decoder"], state, len(window))
+
+    windows = np.stack([rows[start : start + 6] for start in range(4)])
+    forecast, rebuilt = map(np.array, zip(*map(heads, windows), strict=True))
+    missed, misbuilt = rows[6:] - forecast[:-1], windows - rebuilt
+    loss = np.sqrt((missed**2).mean()) + np.sqrt((misbuilt[:-1] ** 2).mean())
+    batch = np.stack([rows[start : start + 7] for start in range(3)])
+    found = jax.jit(lambda: (model.loss(p, batch)[0], model.score(p, rows).score))()
+    assert_close(found, (loss, (abs(missed) + 0.6 * abs(misbuilt[1:, -1])).mean(1)))
+    assert len(p["forecast"]) == 4 and p["time_gat"]["pair_bias"].shape == (6, 6)
+
+
+# The weights that each ablation takes away and adds, and the loss's terms that go with them.
+ABLATED = {
+    "gtad": {
+        "no GATv2": ({"gat"}, set(), set()),
+        "no first TCN": ({"first_tcn"}, set(), set()),
+        "no attention": ({"attention"}, set(), set()),
+        "no forecast": ({"forecast_tcn", "forecast"}, set(), {"forecast"}),
+        "no reconstruction": ({"attention", "reconstruction_tcn", "reconstruction"}, set(), {"reconstruction"}),
+    },
+    "mtad-gat": {
+        "no feature GAT": ({"feature_gat"}, set(), set()),
+        "no time GAT": ({"time_gat"}, set(), set()),
+        "no forecast": ({"forecast"}, set(), {"forecast"}),
+        "no reconstruction": ({"vae"}, set(), {"reconstruction", "kl"}),
+    },
+    "mtad-tf": {
+        "no multiscale conv": ({"multiscale_0", "multiscale_1"}, set(), set()),
+        "no GAT": ({"gat_0", "gat_1"}, set(), set()),
+        "no GRU": ({"encoder"}, set(), set()),
+    },
+    "mtranad": {"no latent (TranAD's shape)": (set(), set(), {"kl"})},
+    "dcff-mtad": {
+        "STFT only": ({"time_gat"}, set(), set()),
+        "STFT and feature GAT": ({"time_gat"}, {"feature_gat"}, set()),
+        "all three": (set(), {"feature_gat"}, set()),
+    },
+}
+
+
+def ablated(name, ablation=None):
+    overrides = registry.recipe(name).ablations.get(ablation, {})
+    return tiny_model(name, **{field.removeprefix("model."): value for field, value in overrides.items()})
+
+
+@pytest.mark.parametrize("name", registry.PAPERS)
+def test_each_ablation_takes_away_the_part_that_it_names_and_no_other(name):
+    def parts(model):
+        params = jax.eval_shape(model.init, jax.random.key(0))
+        return set(params), set(jax.eval_shape(model.loss, params, jnp.zeros((2, 7, 3)))[1])
+
+    weights, terms = parts(ablated(name))
+    for ablation, expected in ABLATED[name].items():
+        own_weights, own_terms = parts(ablated(name, ablation))
+        assert (weights - own_weights, own_weights - weights, terms - own_terms) == expected, ablation
+    tested_below = {"first channel only", "all channels", "time GAT only", "MSE loss"}
+    assert set(registry.recipe(name).ablations) - tested_below == set(ABLATED[name])
+
+
+def test_the_ablations_that_keep_every_part_change_what_they_name():
+    assert [ablated("gtad", one).config.target_indices for one in ("first channel only", "all channels")] == [
+        (0,),
+        (0, 1, 2),
+    ]
+    read = [
+        len(random_params(ablated("dcff-mtad", one))["encoder"]["gru"]["input_kernel"])
+        for one in (None, "time GAT only")
+    ]
+    assert read == [3 + 2, 3]  # the GAT's channels, and the STFT's frequencies
+    model, batch = ablated("dcff-mtad", "MSE loss"), waves(7)[None].astype(np.float32)
+    params = random_params(model)
+    terms, outputs = jax.jit(lambda: (model.loss(params, batch)[1], model.apply(params, batch[:, :-1])))()
+    assert_close(terms["forecast"], ((batch[:, -1] - outputs["forecast"]) ** 2).mean())

@@ -3,9 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mtad_jax.models import registry
 from mtad_jax.parallel.lapack import one_matrix_at_a_time
-from tests.helpers import assert_close, tiny_model
+from tests.helpers import CLOSED_FORMS, assert_close, tiny_model
 
 HALVES = np.random.default_rng(0).normal(size=(2, 3, 5, 9)).astype(np.float32)
 MATRICES = HALVES @ HALVES.swapaxes(-1, -2)
@@ -34,7 +33,7 @@ def test_a_batch_becomes_a_loop_with_the_same_result(function):
     assert_close(jax.jit(one_matrix_at_a_time(nested))(MATRICES), function(np, MATRICES), 1e-3)
 
 
-@pytest.mark.parametrize("name", [name for name in registry.NAMES if name not in registry.PAPERS])
+@pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_a_closed_form_is_safe_in_a_users_own_jit(name):
     model = tiny_model(name)
     assert not batched_calls(model.solve, model.init(jax.random.key(0)), np.ones((20, 3)), np.ones(20, bool))

@@ -13,7 +13,7 @@ from mtad_jax.engine.monitor import Monitor
 from mtad_jax.models import Config, Errors, Model
 from mtad_jax.parallel import devices
 from mtad_jax.settings import Settings, TrainingConfig
-from mtad_jax.training.groups import Job, make_groups
+from mtad_jax.training.groups import Job, make_groups, step_budget
 from mtad_jax.training.trainer import train_fleet
 from tests.helpers import QUICK_NETWORK, assert_close, tiny_fleet, waves
 
@@ -115,3 +115,33 @@ def test_no_fleet_is_padded_out_to_idle_devices(monkeypatch, entities, used, slo
 def test_a_clock_that_never_moves_stops_nothing(monkeypatch):
     monkeypatch.setattr(time, "perf_counter", lambda: 7.0)
     assert train_fleet(LEVEL, LEVEL_SETTINGS, [job("a", 50)])["a"].steps == 400
+
+
+@pytest.mark.parametrize("parallel", ["map", "vmap"])
+def test_each_entity_stops_by_itself_once_its_validation_loss_is_flat(parallel, tmp_path):
+    def with_validation_at(name, level):
+        rows = np.r_[np.full((60, 3), 9), np.full((20, 3), level)].astype(np.float32)
+        return Job(name, rows, np.arange(4, 60), np.arange(60, 80))
+
+    # Training walks from about 0 up to 9, which takes it ever further from a validation level below zero.
+    jobs = [with_validation_at("unlike", -20), with_validation_at("alike", 9)]
+    changes = {"patience": 2, "schedule": "constant", "learning_rate": 0.01, "parallel": parallel}
+    settings = LEVEL_SETTINGS.override({f"training.{name}": value for name, value in changes.items()})
+    trained = train_fleet(LEVEL, settings, jobs, tmp_path)
+    assert (trained["unlike"].steps, trained["alike"].steps) == (3 * 50, 400)
+    assert_close(train_fleet(LEVEL, settings, jobs, tmp_path), trained, 0)
+    plain = settings.override({"training.patience": None, "training.steps": 150})
+    assert_close(train_fleet(LEVEL, plain, jobs)["unlike"].params, trained["unlike"].params, 1e-6)
+
+
+def test_scattered_validation_rows_leave_the_end_to_be_learnt():
+    rows = np.r_[np.full((82, 3), 5.0), np.full((18, 3), 1.0)]
+    model = LEVEL._replace(loss=lambda params, batch, key=None: (((batch[:, -1] - params) ** 2).mean(), {}))
+    fleet = fit_fleet(model, LEVEL_SETTINGS.override({"training.hold_out": "scattered"}), "xyz", {"a": rows})
+    assert_close(fleet.entities["a"].params, np.full(3, 78 / 96), 0.03)
+
+
+def test_few_rows_still_get_the_least_steps_unless_the_user_asks_for_fewer():
+    config = TrainingConfig(None, 30, 32, least_steps=4000)
+    assert [step_budget(job("a", rows), config) for rows in (324, 32_004)] == [4000, 30_000]
+    assert step_budget(job("a", 324), dataclasses.replace(config, steps=7)) == 7

@@ -1,0 +1,46 @@
+"""Hand-written gradients, which are faster than JAX's own but rule out forward mode. They are off unless asked for."""
+
+import functools
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
+
+import jax
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_REVERSE_ONLY = jax.make_user_context(
+    False
+)  # part of jit's cache key, so neither kind of trace stands in for the other
+
+
+def reverse_only() -> AbstractContextManager:
+    """What is traced inside takes the layers' own gradients. `jvp`, `jacfwd` and `hessian` then fail.
+
+    >>> from mtad_jax import models
+    >>> model = models.mtad_tf(channels=2, window=4, hidden=3, blocks=1)
+    >>> params, batch = jax.eval_shape(model.init, jax.random.key(0)), jax.numpy.zeros((8, 5, 2))
+    >>> with reverse_only():
+    ...     gradient, terms = jax.eval_shape(jax.grad(model.loss, has_aux=True), params, batch)
+    >>> list(terms)
+    ['forecast']
+    """
+    return _REVERSE_ONLY(True)
+
+
+def with_own_gradient(
+    forward: Callable[..., Any], backward: Callable[..., Any], static: tuple[int, ...] = ()
+) -> Callable[[Function], Function]:
+    """Decorates a plain function. The arguments are those of `jax.custom_vjp`."""
+
+    def decorate(plain: Function) -> Function:
+        fast = jax.custom_vjp(plain, nondiff_argnums=static)
+        fast.defvjp(forward, backward)
+
+        @functools.wraps(plain)
+        def chosen(*given: Any, **named: Any) -> Any:
+            return (fast if _REVERSE_ONLY.value else plain)(*given, **named)
+
+        return chosen  # type: ignore[return-value]
+
+    return decorate

@@ -1,0 +1,106 @@
+"""GDN, the graph deviation network: Deng and Hooi, AAAI 2021."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from mtad_jax.layers.dense import MLP
+from mtad_jax.layers.graph import SLOPE
+from mtad_jax.models.contract import Config, Errors, Model, Outputs, Params, View
+from mtad_jax.models.network import network_model, shared_out
+from mtad_jax.models.recipe import Recipe
+from mtad_jax.settings import require_positive
+
+_LEAST_SPREAD = 0.01  # of a channel's errors, so that a constant channel can't rule the score
+
+
+@dataclass(frozen=True)
+class GDNConfig(Config):
+    window: int = 5
+    width: int = 64
+    neighbours: int = 15
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self, "width", "neighbours")
+
+
+def _edges(embedding: Float[Array, "node width"], neighbours: int) -> Bool[Array, "node node"]:
+    """Each node with itself and the others whose embeddings point most nearly its way."""
+    unit = embedding.astype(jnp.float32)
+    unit = jax.lax.stop_gradient(unit * jax.lax.rsqrt((unit**2).sum(1, keepdims=True) + 1e-12))
+    likeness = jnp.where(jnp.eye(len(unit), dtype=bool), jnp.inf, unit @ unit.T)
+    return likeness >= jax.lax.top_k(likeness, min(neighbours + 1, len(unit)))[0][:, -1:]
+
+
+class GDN(nn.Module):
+    config: GDNConfig
+
+    @nn.compact
+    def __call__(self, windows: Array, rows: Array | None = None) -> Outputs:
+        config, lecun = self.config, nn.initializers.lecun_normal()
+        embedding = self.param("embedding", nn.initializers.normal(1), (config.channels, config.width), jnp.float32)
+        kernel = self.param("kernel", lecun, (config.window, config.width), jnp.float32)
+        vector = self.param("vector", lecun, (2 * config.width, 2), jnp.float32)
+        median = self.param("error_median", nn.initializers.zeros, (config.outputs,), jnp.float32)
+        spread = self.param("error_spread", nn.initializers.ones, (config.outputs,), jnp.float32)
+
+        # W is linear, so the short histories are mixed first and widened once.
+        history = windows.swapaxes(1, 2)
+        sides = (embedding @ vector[: config.width])[None] + history @ (kernel @ vector[config.width :])
+        logits = nn.leaky_relu(sides[:, :, None, 0] + sides[:, None, :, 1], SLOPE)
+        attention = nn.softmax(jnp.where(_edges(embedding, config.neighbours)[None], logits, -jnp.inf))
+        nodes = nn.relu(attention @ history @ kernel) * embedding[None]
+        forecast = config.select(MLP((config.width,), 1, name="forecast")(nodes)[..., 0])
+        statistics = {"error_median": median[None], "error_spread": spread[None]}
+        return {"forecast": forecast, "channel_attention": attention} | statistics
+
+
+def _terms(config: GDNConfig, outputs: Outputs, targets: Array) -> Outputs:
+    return {"forecast": ((targets[:, -1] - outputs["forecast"]) ** 2).mean()}
+
+
+def _errors(config: GDNConfig, outputs: Outputs, targets: Array) -> Errors:
+    residual = targets[1:, -1] - outputs["forecast"][:-1]
+    deviation = nn.relu(jnp.abs(residual) - outputs["error_median"]) / (abs(outputs["error_spread"]) + _LEAST_SPREAD)
+    return Errors(shared_out(deviation.max(1), deviation**2), residual[:, None])
+
+
+def gdn(channels: int, **fields: Any) -> Model:
+    """Attention over each channel's top-k neighbours, by learnt embeddings, forecasts it. See `GDNConfig` for fields.
+
+    With `g_i = [v_i, W x_i]`, attention is `softmax_j LeakyReLU(a . [g_i, g_j])`, and the forecast is
+    `f(v_i * ReLU(sum_j a_ij W x_j))`. The score is `max_i (|error_i| - median_i) / IQR_i`, with the medians and
+    interquartile ranges that `settle` finds. docs/baselines.md has the departures.
+
+    >>> gdn(channels=38).config.neighbours
+    15
+    """
+    config = GDNConfig(channels, **fields)
+    model = network_model(config, GDN(config), _terms, _errors, (View("forecast"),))
+
+    def settle(params: Params, batch: Array) -> Params:
+        missed = jnp.abs(config.select(batch[:, -1]) - model.apply(params, batch[:, :-1])["forecast"])
+        low, median, high = jnp.quantile(missed, jnp.array([0.25, 0.5, 0.75]), axis=0)
+        return params | {"error_median": median, "error_spread": high - low}
+
+    return model._replace(settle=settle)
+
+
+RECIPE = Recipe(
+    GDNConfig,
+    gdn,
+    fast={"model.width": 32, "training.learning_rate": 1e-2},
+    paper={
+        "training.epochs": 50,
+        "training.batch_size": 32,
+        "training.patience": 10,
+        "scoring.reference": "held-out",
+        "threshold.name": "quantile",
+        "threshold.risk": 1e-12,  # the largest validation score
+    },
+)

@@ -1,0 +1,87 @@
+"""USAD: Audibert, Michiardi, Guyard, Marti and Zuluaga, KDD 2020."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from mtad_jax.errors import require
+from mtad_jax.layers.dense import MLP
+from mtad_jax.models.contract import Config, Errors, Model, Outputs, View
+from mtad_jax.models.network import frozen, network_model, opposed
+from mtad_jax.models.recipe import Recipe
+from mtad_jax.settings import require_positive
+
+_LEAST_WIDTH, _MOST_WIDTH = 32, 1024
+
+
+@dataclass(frozen=True)
+class USADConfig(Config):
+    window: int = 5
+    latent: int = 38
+    hidden: int | None = None  # of the outer layers; None is half a window's readings
+    rounds: int = 250  # the paper's epochs: training moves from rebuilding to the game in this many stages
+    alpha: float = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self, "latent", "hidden", "rounds")
+        require(0 <= self.alpha <= 1, f"alpha must be from 0 to 1, not {self.alpha}.")
+
+
+class USAD(nn.Module):
+    config: USADConfig
+
+    @nn.compact
+    def __call__(self, windows: Array, rows: Array | None = None) -> Outputs:
+        config, flat = self.config, windows.reshape(len(windows), -1)
+        outer = config.hidden or min(max(flat.shape[1] // 2, _LEAST_WIDTH), _MOST_WIDTH)
+        widths = (outer, max(outer // 2, 1))
+        encoder = MLP(widths, config.latent, name="encoder")
+        first, second = (MLP(widths[::-1], flat.shape[1], name=f"decoder_{number}") for number in (1, 2))
+        code = encoder(flat)
+        rebuilt = {"reconstruction": nn.sigmoid(first(code)), "second_reconstruction": nn.sigmoid(second(code))}
+        # The encoder belongs to both players, whose pulls on this term cancel.
+        rebuilt["twice_rebuilt"] = nn.sigmoid(opposed(second)(frozen(encoder)(rebuilt["reconstruction"])))
+        return {name: config.select(one.reshape(windows.shape)) for name, one in rebuilt.items()}
+
+
+def _terms(config: USADConfig, outputs: Outputs, targets: Array) -> Outputs:
+    return {name: ((one - targets[:, 1:]) ** 2).mean() for name, one in outputs.items()}
+
+
+def _errors(config: USADConfig, outputs: Outputs, targets: Array) -> Errors:
+    once, twice = ((targets - outputs[name])[1:] for name in ("reconstruction", "twice_rebuilt"))
+    contribution = (config.alpha * once**2 + (1 - config.alpha) * twice**2).mean(1) / config.outputs
+    return Errors(contribution, once[:, -1:])
+
+
+def usad(channels: int, **fields: Any) -> Model:
+    """Two autoencoders that share an encoder, and are trained against each other. See `USADConfig` for fields.
+
+    In round n, AE1 lowers `|W - AE1(W)| / n + (1 - 1 / n) |W - AE2(AE1(W))|`, and AE2 lowers `|W - AE2(W)| / n -
+    (1 - 1 / n) |W - AE2(AE1(W))|`. The score is `alpha |W - AE1(W)| + (1 - alpha) |W - AE2(AE1(W))|`. All are mean
+    squared errors. docs/baselines.md has the departures.
+
+    >>> float(usad(channels=38, rounds=4).weights(jnp.array(0.9))["twice_rebuilt"])
+    0.75
+    """
+    config = USADConfig(channels, **fields)
+
+    def weights(progress: Array) -> Outputs:
+        plain = 1 / (1 + jnp.floor(progress * config.rounds))
+        return {"reconstruction": plain, "second_reconstruction": plain, "twice_rebuilt": 1 - plain}
+
+    model = network_model(config, USAD(config), _terms, _errors, (View("reconstruction"),), forecasts=False)
+    return model._replace(weights=weights)
+
+
+RECIPE = Recipe(
+    USADConfig,
+    usad,
+    fast={"model.hidden": 96, "model.latent": 16, "model.rounds": 2},
+    paper={"training.epochs": 250, "threshold.name": "pot"},
+    paper_by_dataset={"smap": {"model.latent": 55}, "msl": {"model.latent": 33}},
+)

@@ -1,0 +1,143 @@
+"""Each paper's own evaluation: what it says, and where it is silent, what the code that it builds on does."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from mtad_jax.errors import require
+from mtad_jax.settings import ThresholdName
+
+JOINED_SETS = ("smap", "msl")
+_ML4ITS = "github.com/ML4ITS/mtad-gat-pytorch"
+_OMNIANOMALY = "github.com/NetManAIOps/OmniAnomaly, main.py"
+_TRANAD = "github.com/imperial-qore/TranAD"
+
+
+@dataclass(frozen=True)
+class Level:
+    """How a threshold follows from scores. `rule` is one of ours, or what a paper's code has under that name."""
+
+    rule: ThresholdName | Literal["ml4its-ndt", "copied-spot", "quantile-on-test"]
+    risk: float = 1e-3
+    initial_quantile: float = 0.98
+    factor: float = 1.0
+    penalised: bool = True  # of "ml4its-ndt"
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """`constants` replaces the `level` for a set, or for the entities whose names start with the key."""
+
+    level: Level
+    constants: Mapping[str, Level] = field(default_factory=dict)
+    source: str = ""  # of the constants
+    targets: Literal["first", "telemetry", "all"] = "all"  # "telemetry" is the first on NASA's sets, and all elsewhere
+    joined: bool = True
+    blank_seams: bool = False
+    rescale_parts: bool = False
+    average: Literal["pooled", "mean"] = "pooled"
+    entities: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by set, where only some were used
+
+    def level_for(self, dataset: str, entity: str) -> Level:
+        own = (level for key, level in self.constants.items() if key == dataset or entity.startswith(key))
+        return next(own, self.level)
+
+    def for_set(self, dataset: str) -> "Protocol":
+        if dataset in JOINED_SETS and self.joined:
+            return self
+        return dataclasses.replace(self, joined=False, blank_seams=False, rescale_parts=False)
+
+
+_OMNIANOMALY_QUANTILES = {"smap": 0.93, "msl": 0.99, "machine-1-": 0.995, "machine-2-": 0.9925, "machine-3-": 0.9999}
+_TRANAD_QUANTILES_AND_FACTORS = {
+    "smd": (0.99995, 1.06),
+    "nab": (0.99, 1.0),
+    "smap": (0.98, 1.0),
+    "msl": (0.999, 1.04),
+    "wadi": (0.999, 1.0),
+    "mba": (0.93, 1.04),
+}
+
+
+def _as_omnianomaly(rule: Literal["copied-spot", "quantile-on-test"]) -> Protocol:
+    constants = {key: Level(rule, 1e-3, quantile) for key, quantile in _OMNIANOMALY_QUANTILES.items()}
+    return Protocol(Level(rule), constants, _OMNIANOMALY)
+
+
+_AS_TRANAD = Protocol(
+    Level("copied-spot", 1e-5),
+    {key: Level("copied-spot", 1e-5, *pair) for key, pair in _TRANAD_QUANTILES_AND_FACTORS.items()},
+    f"{_TRANAD}, src/constants.py",
+    entities={"nab": ("ec2_request_latency_system_failure",)},
+)
+# DCFF-MTAD's paper judges its baselines in this way too, so it serves for every model without a protocol of its own.
+_AS_ML4ITS = Protocol(
+    Level("ml4its-ndt"),
+    dict.fromkeys(JOINED_SETS, Level("ml4its-ndt", penalised=False)),
+    f"{_ML4ITS}, train.py",
+    targets="telemetry",
+    blank_seams=True,
+    rescale_parts=True,
+)
+_BY_MODEL = {
+    "gtad": dataclasses.replace(_AS_ML4ITS, targets="first"),
+    "mtad-gat": _as_omnianomaly("copied-spot"),
+    # Its q is "the proportion above the initial threshold", so equation 11 gives that quantile of the test scores.
+    "mtad-tf": dataclasses.replace(_as_omnianomaly("quantile-on-test"), average="mean"),
+    "mtranad": _AS_TRANAD,
+    "tranad": _AS_TRANAD,
+    "omnianomaly": _as_omnianomaly("copied-spot"),
+    "lstm-ndt": Protocol(Level("ndt-rolling"), targets="telemetry", joined=False),
+}
+
+
+def protocol_of(model: str, dataset: str, departures: Mapping[str, Any] | None = None) -> Protocol:
+    require(
+        model != "auto", "auto has no paper, and so no published protocol. Drop --protocol, or pick a paper's model."
+    )
+    return dataclasses.replace(_BY_MODEL.get(model, _AS_ML4ITS), **departures or {}).for_set(dataset)
+
+
+_RULES_THAT_READ_TEST_ROWS = {
+    "copied-spot": (
+        "The threshold is {factor:g} times the mean of one that starts at POT's level for a risk of {risk:g}, and "
+        "drops to the {initial_quantile:g} quantile of the in-sample training scores at the first test score above it."
+    ),
+    "quantile-on-test": "The threshold is the {initial_quantile:g} quantile of the test scores.",
+    "pot-on-test": "The threshold is POT, fitted on the test scores.",
+    "ndt-rolling": "The threshold is NDT, fitted on each batch of test scores with that batch's later rows.",
+}
+_OF_THE_SET = {
+    "smap": "The files come scaled by their test rows' range.",
+    "msl": "The files come scaled by their test rows' range.",
+    "nab": "The model is trained on the test series itself.",
+    "mba": "The model is trained on the test series itself, and the normal beats are labelled too.",
+}
+
+
+def steps(protocol: Protocol, dataset: str, levels: Mapping[str, Level]) -> list[dict[str, Any]]:
+    """The protocol in words. `levels` are those that were used, by fitted entity."""
+    listed: list[dict[str, Any]] = []
+
+    def add(step: str, reads_test_rows: bool = False, source: str = "", per_set: bool = False) -> None:
+        listed.append({"step": step, "reads_test_rows": reads_test_rows, "per_set_constant": per_set, "source": source})
+
+    if dataset in _OF_THE_SET:
+        add(_OF_THE_SET[dataset], True, "" if dataset in JOINED_SETS else f"{_TRANAD}, preprocess.py")
+    if dataset in protocol.entities:
+        add(f"By default, only {protocol.entities[dataset][0]} is used.", False, f"{_TRANAD}, main.py", True)
+    if protocol.joined:
+        add("The channels are joined end to end, for one model and one threshold.")
+    if protocol.blank_seams:
+        add("Scores within 19 rows of a join are set to 0.", False, f"{_ML4ITS}, utils.py")
+    if protocol.rescale_parts:
+        add("Each channel's scores are rescaled to 0 to 1 by their own range.", True, f"{_ML4ITS}, utils.py")
+    for level in dict.fromkeys(levels.values()):
+        per_set = level in protocol.constants.values()
+        name = level.rule if level.rule != "ml4its-ndt" else f"NDT {'with' if level.penalised else 'without'} a penalty"
+        wording = _RULES_THAT_READ_TEST_ROWS.get(level.rule, f"The threshold is {name}, on in-sample training scores.")
+        add(wording.format(**vars(level)), level.rule in _RULES_THAT_READ_TEST_ROWS, protocol.source * per_set, per_set)
+    mean = protocol.average == "mean" and not protocol.joined
+    add(f"F1 is point-adjusted, and {'averaged over entities' if mean else 'pooled over all rows'}.")
+    return listed
