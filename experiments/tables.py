@@ -27,22 +27,40 @@ from mtad_jax.support.files import write_text
 
 RESULTS = ROOT / "experiments" / "results"
 MAIN_SETS = ("smd", "smap", "msl")
+_MSL_ROWS = 58_317  # of training
 _KEPT = ("model", "dataset", "preset", "seed", "mean", "pooled")
 PUBLISHED_F1 = {
     "gtad": {"smd": 0.9601, "smap": 0.9620, "msl": 0.9539},
     "mtad-gat": {"smap": 0.9013, "msl": 0.9084},
     "mtad-tf": {"smd": 0.8940, "smap": 0.8916, "msl": 0.9015},
-    "mtranad": {"smap": 0.9017, "nab-paper": 0.9412, "mba-paper": 0.9789},
+    "mtranad": {"smap": 0.9017, "nab": 0.9412, "mba": 0.9789},
     "dcff-mtad": {"smd": 0.9140, "smap": 0.8955, "msl": 0.9366},
 }
+_COMMON_RIVALS = ("dagmm", "omnianomaly")
+RIVALS = {  # those of each paper's baselines that we have
+    "gtad": (*_COMMON_RIVALS, "mad-gan", "usad", "gdn", "mtad-gat"),
+    "mtad-gat": (*_COMMON_RIVALS, "mad-gan", "lstm-ndt"),
+    "mtad-tf": (*_COMMON_RIVALS, "lstm-ndt"),
+    "mtranad": (*_COMMON_RIVALS, "mad-gan", "lstm-ndt", "usad", "gdn", "mtad-gat", "tranad"),
+    "dcff-mtad": (*_COMMON_RIVALS, "mad-gan", "lstm-ndt", "usad", "gdn"),
+}
+_TIE = 0.02  # of AUC-PR: about the spread between seeds
 
 
 def trimmed(run: dict[str, Any]) -> str:
     """A run's metrics as they are committed, with a line for each part."""
-    kept = {"generated_by": "experiments/grid.py and experiments/tables.py"}
+    kept: dict[str, Any] = {"generated_by": "experiments/grid.py and experiments/tables.py"}
     kept |= {name: run[name] for name in _KEPT if name in run}
-    parts = kept | {name: {"pooled": run[name]["pooled"]} for name in ("random", "paper_protocol") if name in run}
-    return "{\n" + ",\n".join(f" {json.dumps(name)}: {json.dumps(part)}" for name, part in parts.items()) + "\n}\n"
+    if run.get("protocol", {}).get("name") == "published":
+        average = run["protocol"]["average"]
+        kept["protocol"] = {name: run["protocol"][name] for name in ("name", "average", "pa_f1")}
+        kept |= {name: {average: {"pa_f1": run[name][average]["pa_f1"]}} for name in ("random", "constant")}
+        if run["preset"] == "paper":
+            sizes = ("model.window", "training.batch_size", "training.epochs", "training.validation")
+            kept |= {"config": {name: run["config"][name] for name in sizes}, "training": run["training"]}
+    elif "paper_protocol" in run:
+        kept["paper_protocol"] = {"mean": {"auc_pr": run["paper_protocol"]["mean"]["auc_pr"]}}
+    return "{\n" + ",\n".join(f" {json.dumps(name)}: {json.dumps(part)}" for name, part in kept.items()) + "\n}\n"
 
 
 def _run(name: str) -> dict[str, Any]:
@@ -57,6 +75,10 @@ def _alerts(metrics: dict[str, Any]) -> list[str]:
     return [number(metrics["f1"]), f"{metrics['fpr']:.1%}"]
 
 
+def _own_auc_pr(run: dict[str, Any]) -> float:
+    return float(run["paper_protocol"]["mean"]["auc_pr"])
+
+
 def honest() -> str:
     pairs = [(dataset, model) for dataset in MAIN_SETS for model in registry.NAMES]
     pairs += [(dataset, model) for dataset in ("nab", "mba") for model in ("auto", "mtranad")]
@@ -64,13 +86,14 @@ def honest() -> str:
     for dataset, model in pairs:
         run = _run(f"{model}-{dataset}")
         ranking = (number(run["mean"][name]) for name in ("auc_pr", "vus_pr"))
-        rows.append([dataset.upper(), f"`{model}`", *ranking, *_alerts(run["mean"])])
-    return markdown(["Set", "Model", "AUC-PR", "VUS-PR", "F1", "False positives"], rows)
+        own = number(_own_auc_pr(run)) if "paper_protocol" in run else ""
+        rows.append([dataset.upper(), f"`{model}`", *ranking, *_alerts(run["mean"]), own])
+    return markdown(["Set", "Model", "AUC-PR", "VUS-PR", "F1", "False positives", "AUC-PR of its own score"], rows)
 
 
 def headline() -> str:
     rows = []
-    for model in registry.NAMES:
+    for model in ("auto", *registry.PAPERS, "random", "pca", "linear"):
         runs = [_run(f"{model}-{dataset}") for dataset in MAIN_SETS]
         rows.append([f"`{model}`", *(number(run["mean"]["auc_pr"]) for run in runs), *_alerts(runs[0]["mean"])])
     return markdown(["Model", "SMD AUC-PR", "SMAP AUC-PR", "MSL AUC-PR", "SMD F1", "SMD false positives"], rows)
@@ -93,21 +116,80 @@ def seeds() -> str:
     return markdown(["Model", "AUC-PR", "VUS-PR", "F1", "False-positive rate"], rows)
 
 
+def _under_its_protocol(run: dict[str, Any]) -> list[str]:
+    published, ours = PUBLISHED_F1[run["model"]].get(run["dataset"]), run["protocol"]["pa_f1"]
+    return [number(published), number(ours), f"{ours - published:+.3f}"] if published else ["", number(ours), ""]
+
+
 def reproduction() -> str:
     rows = []
     for model, figures in PUBLISHED_F1.items():
-        for dataset, published in figures.items():
-            run = _run(f"{model}-{dataset}")
-            ours, chance = run["paper_protocol"]["pooled"], run["random"]["pooled"]
-            scores = (published, ours["pa_f1"], ours["oracle_pa_f1"], chance["pa_f1"], chance["oracle_pa_f1"])
-            gap = f"{ours['oracle_pa_f1'] - published:+.3f}"
-            rows.append([f"`{model}`", run["dataset"].upper(), *map(number, scores), gap])
-    headings = ["Model", "Set", "Published", "Paper's threshold", "Best threshold", "Random 1%", "Random, best"]
-    return markdown([*headings, "Best less published"], rows)
+        for dataset in figures:
+            run, causal = _run(f"{model}-{dataset}-published"), _run(f"{model}-{dataset}")
+            average = run["protocol"]["average"]
+            others = [run[average]["oracle_pa_f1"]]
+            others += [one[average]["pa_f1"] for one in (run["random"], run["constant"], causal)]
+            others += [causal["mean"]["f1"]]
+            rows.append([f"`{model}`", dataset.upper(), *_under_its_protocol(run), *map(number, others)])
+    headings = [
+        "Model",
+        "Set",
+        "Published",
+        "Ours",
+        "Gap",
+        "Best threshold",
+        "Random scores",
+        "A constant",
+        "Ours, causal",
+    ]
+    return markdown([*headings, "The same, not point-adjusted"], rows)
+
+
+def paper_presets() -> str:
+    rows = []
+    for model in registry.PAPERS:
+        if (RESULTS / f"{model}-msl-paper-published.json").exists():
+            run, fast = _run(f"{model}-msl-paper-published"), _run(f"{model}-msl-published")
+            config = run["config"]
+            windows = (_MSL_ROWS - config["model.window"]) * (1 - config["training.validation"])
+            epochs = f"{run['training']['msl']['steps'] * config['training.batch_size'] / windows:.0f}"
+            others = (fast["protocol"]["pa_f1"], run["mean"]["auc_pr"], fast["mean"]["auc_pr"])
+            rows.append(
+                [
+                    f"`{model}`",
+                    f"{epochs} of {config['training.epochs']:.0f}",
+                    *_under_its_protocol(run),
+                    *map(number, others),
+                ]
+            )
+    return markdown(["Model", "Epochs", "Published", "Ours", "Gap", "Ours, `fast`", "AUC-PR", "AUC-PR, `fast`"], rows)
+
+
+def leads() -> str:
+    def against_the_best(model: str, dataset: str, measure: Callable[[dict[str, Any]], float]) -> list[str]:
+        rivals = {name: measure(_run(f"{name}-{dataset}")) for name in RIVALS[model]}
+        best = max(rivals, key=rivals.__getitem__)
+        lead = measure(_run(f"{model}-{dataset}")) - rivals[best]
+        return [f"{lead:+.3f} on `{best}`", "a tie" if abs(lead) <= _TIE else "confirmed" if lead > 0 else "reversed"]
+
+    rows = [
+        [
+            f"`{model}`",
+            dataset.upper(),
+            *against_the_best(model, dataset, _own_auc_pr),
+            *against_the_best(model, dataset, lambda run: run["mean"]["auc_pr"]),
+        ]
+        for model, figures in PUBLISHED_F1.items()
+        for dataset in figures
+        if dataset in MAIN_SETS
+    ]
+    return markdown(["Model", "Set", "Lead, by the models' own scores", "So", "Lead, calibrated alike", "So"], rows)
 
 
 TABLES: dict[str, Callable[[], str]] = {
-    **{table.__name__: table for table in (honest, headline, server_details, seeds, reproduction)},
+    **{
+        table.__name__: table for table in (honest, headline, server_details, seeds, reproduction, paper_presets, leads)
+    },
     "speed": lambda: speed.table(_benchmark("speed")),
     "scale": lambda: scale.table(_benchmark("scale")),
     "latency": lambda: latency.table(_benchmark("latency")),

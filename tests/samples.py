@@ -48,3 +48,17 @@ def write_smd(root, machines, rows=200, fault=(100, 110)):
             np.savetxt(root / "ServerMachineDataset" / part / f"{machine}.txt", values, "%.6g", ",")
         (root / "ServerMachineDataset/interpretation_label" / f"{machine}.txt").write_text("100-110:2\n")
     return root
+
+
+def write_msl(root, channels, fault=(100, 110)):
+    """Channels of different lengths and noise, whose telemetry jumps in rows 100 to 109."""
+    listed = ["chan_id,spacecraft,anomaly_sequences"]
+    for seed, channel in enumerate(channels):
+        test = waves(300 + 20 * seed, seed=seed, start=300)
+        test[100:110, 0] += 1 + 3 * seed
+        for part, values in (("train", waves(300 - 20 * seed, seed=seed)), ("test", test)):
+            (root / "SMAP_MSL" / part).mkdir(parents=True, exist_ok=True)
+            np.save(root / "SMAP_MSL" / part / f"{channel}.npy", values)
+        listed.append(f'{channel},MSL,"[[{fault[0]}, {fault[1] - 1}]]"')
+    (root / "SMAP_MSL/labeled_anomalies.csv").write_text("\n".join(listed))
+    return root

@@ -123,9 +123,16 @@ def mean_over(entities: Sequence[Metrics]) -> Metrics:
 
 
 def evaluate_fleet(
-    labels: Mapping[str, Labels], scored: Mapping[str, Scored], buffer: int = VUS_BUFFER, delay: int = DELAY
+    labels: Mapping[str, Labels],
+    scored: Mapping[str, Scored],
+    buffer: int = VUS_BUFFER,
+    delay: int = DELAY,
+    joined: bool = False,
 ) -> dict[str, Any]:
-    """Metrics for the `entities`, their `mean`, and `pooled` over all their rows."""
+    """Metrics for the `entities`, their `mean`, and `pooled` over all their rows.
+
+    If they are `joined`, the pooled oracles choose one threshold for all, and otherwise one for each.
+    """
     require(buffer >= 0 and delay >= 0, "the VUS buffer and the delay can't be negative.")
     judged = {name: _judge(labels[name], one) for name, one in scored.items()}
     entities = {name: _measure(*one, buffer, delay) for name, one in judged.items()}
@@ -137,6 +144,6 @@ def evaluate_fleet(
         "vus_buffer": buffer,
         "delay": delay,
         "mean": mean_over(list(entities.values())),
-        "pooled": _measure(pooled, pooled_events, buffer, delay, offsets[1:].tolist()),
+        "pooled": _measure(pooled, pooled_events, buffer, delay, () if joined else offsets[1:].tolist()),
         "entities": entities,
     }

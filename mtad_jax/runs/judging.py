@@ -18,12 +18,14 @@ from mtad_jax.training.groups import entity_seed
 def judge(spec: RunSpec, share: Share, published: Published | None = None) -> dict[str, Any]:
     fleet, rows = share.fleet, {name: trace.rows for name, trace in share.traces.items()}
 
+    joined = bool(published and published.description["joined"])
+
     def headline(scored: dict[str, Scored]) -> dict[str, Any]:
-        metrics = evaluate_fleet(share.labels, scored, spec.vus_buffer)
+        metrics = evaluate_fleet(share.labels, scored, spec.vus_buffer, joined=joined)
         return {"mean": metrics["mean"], "pooled": metrics["pooled"]}
 
     own = {name: Scored(one.score, one.is_anomaly, one.contribution) for name, one in rows.items()}
-    metrics = evaluate_fleet(share.labels, own, spec.vus_buffer)
+    metrics = evaluate_fleet(share.labels, own, spec.vus_buffer, joined=joined)
     for part, tuning in (("tuning", True), ("not_tuning", False)):
         chosen = [
             one for name, one in metrics["entities"].items() if datasets.is_tuning_entity(spec.dataset, name) == tuning

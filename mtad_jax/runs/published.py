@@ -157,4 +157,8 @@ def run_published(spec: RunSpec, names: list[str], checkpoints: Path) -> Publish
                         share.traces[name] = Trace(entity, Series.plain(part.test, labels=part.labels.is_anomaly), own)
                         share.labels[name] = part.labels
     average = "pooled" if protocol.joined else protocol.average
-    return Published(share, {"average": average, "steps": steps(protocol, spec.dataset, levels)}, comparisons)
+    return Published(
+        share,
+        {"average": average, "joined": protocol.joined, "steps": steps(protocol, spec.dataset, levels)},
+        comparisons,
+    )

@@ -102,3 +102,10 @@ def test_root_cause_ranking():
 def test_mismatched_lengths_are_named():
     with pytest.raises(InputError, match="3 labels for 120 scores"):
         evaluate(Labels(np.zeros(3)), example(0)[1])
+
+
+def test_joined_entities_share_their_best_threshold():
+    labels = dict.fromkeys("ab", Labels(np.array([0, 1])))
+    scored = {name: Scored(np.array([low, low + 1.0]), np.zeros(2)) for name, low in (("a", 0), ("b", 5))}
+    best = [evaluate_fleet(labels, scored, joined=joined)["pooled"]["oracle_f1"] for joined in (False, True)]
+    assert best == [1, pytest.approx(0.8)]

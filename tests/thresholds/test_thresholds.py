@@ -9,8 +9,8 @@ from scipy import stats
 from mtad_jax.settings import THRESHOLDS, ThresholdConfig
 from mtad_jax.support.spans import runs
 from mtad_jax.thresholds import LOOKS_AHEAD, Reference, make_rule, ndt, pot, rolling_ndt
-from mtad_jax.thresholds.ndt import prune
-from mtad_jax.thresholds.pot import fit_pareto
+from mtad_jax.thresholds.ndt import ml4its_ndt, prune
+from mtad_jax.thresholds.pot import copied_spot, fit_pareto
 
 LAWS = {"exponential": stats.expon(), "normal": stats.norm(), "t": stats.t(3), "pareto": stats.pareto(1.5)}
 
@@ -129,3 +129,27 @@ def test_a_fading_score_raises_one_alert():
     scores = np.r_[np.linspace(5, 1, 60) + 0.2 * (-1) ** np.arange(60), np.ones(50)]
     reference = Reference(np.ones(500), np.array(0), np.array(0.1), np.array(1.0))
     assert len(runs(scores > make_rule(ThresholdConfig(), reference)(scores))) == 1 < len(runs(scores > 3.4))
+
+
+@pytest.mark.parametrize("penalised", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_ml4its_ndt_equals_a_brute_force_search(seed, penalised):
+    rng = np.random.default_rng(seed)
+    scores, best = rng.random(3000), (-np.inf, None)
+    scores[rng.choice(3000, 25)] += rng.exponential(2, 25)
+    for z in np.arange(2.5, 12, 0.5):
+        level = scores.mean() + z * scores.std()
+        near = {row + step for row in np.flatnonzero(scores >= level) for step in range(-49, 50)} & set(range(3000))
+        rest = scores[scores < level]
+        change = (scores.mean() - rest.mean()) / scores.mean() + (scores.std() - rest.std()) / scores.std()
+        if 0 < len(near) < 1500:
+            best = max(best, (change / (len(near) if penalised else 1), level))
+    assert ml4its_ndt(scores, penalised) == pytest.approx(best[1])
+    assert ml4its_ndt(np.ones(9), penalised) == 1
+
+
+def test_the_copied_spot_is_the_mean_of_a_threshold_that_drops_for_good():
+    reference = np.random.default_rng(0).exponential(size=200_000)
+    scores = np.r_[np.zeros(25), 5, np.zeros(74)]
+    assert copied_spot(reference, scores, 1e-5, 0.9) == pytest.approx(0.25 * np.log(1e5) + 0.75 * np.log(10), rel=0.01)
+    assert copied_spot(reference, 0 * scores, 1e-5, 0.9) == pytest.approx(np.log(1e5), rel=0.02)
