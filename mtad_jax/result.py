@@ -1,6 +1,6 @@
 """What detection returns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -212,8 +212,8 @@ class Result(Mapping[str, "Result"]):
             metrics=None if labels is None else evaluate(Labels(labels), Scored(own.score, own.is_anomaly), buffer=0),
         )
 
-    def report(self, path: str | Path, min_duration: int = 1, merge_gap: int = 0) -> None:
-        """Write one self-contained HTML page."""
+    def report(self, path: str | Path, min_duration: int = 1, merge_gap: int = 0, protocol: Sequence[str] = ()) -> None:
+        """Write one self-contained HTML page. `protocol` lists the steps of a published one, if they set the alerts."""
         from mtad_jax.report.document import write_document  # Jinja is slow to import
 
         require_outside_models(path)
@@ -222,7 +222,7 @@ class Result(Mapping[str, "Result"]):
             self._subject(name, one.events(self.channels, min_duration, merge_gap)) for name, one in drawn.items()
         ]
         episodes = [one | {side: str(one[side]) for side in ("start", "end")} for one in self.conditions().to_dicts()]
-        write_document(Path(path), subjects, episodes, self.fleet.settings, self.fleet.diverged)
+        write_document(Path(path), subjects, episodes, self.fleet.settings, self.fleet.diverged, protocol)
 
 
 def write_csv(frame: pl.DataFrame, file: Any) -> None:

@@ -58,7 +58,8 @@ def settings_for(
     require_known("preset", preset, typing.get_args(Preset))
     chosen = recipe(name)
     settings = Settings(name, chosen.config(channels), preset, seed)
-    return settings.override({**chosen.overrides(preset, dataset), **(overrides or {})})
+    as_asked = {"training.least_steps": 1} if "training.epochs" in (overrides or {}) else {}
+    return settings.override({**chosen.overrides(preset, dataset), **as_asked, **(overrides or {})})
 
 
 @functools.lru_cache(maxsize=32)  # the same functions for the same config, so that nothing is compiled twice

@@ -22,6 +22,7 @@ def write_document(
     episodes: Sequence[Mapping[str, Any]],
     settings: Settings,
     diverged: Sequence[str],
+    protocol: Sequence[str] = (),
 ) -> None:
     entities = [
         subject_payload(one, len(subjects))
@@ -37,6 +38,7 @@ def write_document(
         episodes=episodes[:_MOST_EPISODES],
         episode_count=len(episodes),
         diverged=diverged,
+        protocol=protocol,
         version=__version__,
     )
     write_text(path, page)

@@ -23,6 +23,7 @@ class Level:
     initial_quantile: float = 0.98
     factor: float = 1.0
     penalised: bool = True  # of "ml4its-ndt"
+    source: str = dataclasses.field(default="", compare=False)  # where they are a set's own constants
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Protocol:
 
     def level_for(self, dataset: str, entity: str) -> Level:
         own = (level for key, level in self.constants.items() if key == dataset or entity.startswith(key))
-        return next(own, self.level)
+        return next((dataclasses.replace(level, source=self.source) for level in own), self.level)
 
     def for_set(self, dataset: str) -> "Protocol":
         if dataset in JOINED_SETS and self.joined:
@@ -69,7 +70,8 @@ _AS_TRANAD = Protocol(
     Level("copied-spot", 1e-5),
     {key: Level("copied-spot", 1e-5, *pair) for key, pair in _TRANAD_QUANTILES_AND_FACTORS.items()},
     f"{_TRANAD}, src/constants.py",
-    entities={"nab": ("ec2_request_latency_system_failure",)},
+    # All that its code loads. Of P-1's 748 anomalous rows, the paper's precision of 0.8211 is 748 in 911.
+    entities={"nab": ("ec2_request_latency_system_failure",), "smap": ("P-1",)},
 )
 # DCFF-MTAD's paper judges its baselines in this way too, so it serves for every model without a protocol of its own.
 _AS_ML4ITS = Protocol(
@@ -105,6 +107,7 @@ _RULES_THAT_READ_TEST_ROWS = {
         "drops to the {initial_quantile:g} quantile of the in-sample training scores at the first test score above it."
     ),
     "quantile-on-test": "The threshold is the {initial_quantile:g} quantile of the test scores.",
+    **{rule: f"The threshold is {rule}, which follows earlier test scores." for rule in ("steady", "adaptive", "spot")},
     "pot-on-test": "The threshold is POT, fitted on the test scores.",
     "ndt-rolling": "The threshold is NDT, fitted on each batch of test scores with that batch's later rows.",
 }
@@ -116,8 +119,10 @@ _OF_THE_SET = {
 }
 
 
-def steps(protocol: Protocol, dataset: str, levels: Mapping[str, Level]) -> list[dict[str, Any]]:
-    """The protocol in words. `levels` are those that were used, by fitted entity."""
+def steps(
+    protocol: Protocol, dataset: str, levels: Mapping[str, Level], own_settings: Mapping[str, Any]
+) -> list[dict[str, Any]]:
+    """The protocol in words. `levels` are those used, by fitted entity, and `own_settings` the paper's for this set."""
     listed: list[dict[str, Any]] = []
 
     def add(step: str, reads_test_rows: bool = False, source: str = "", per_set: bool = False) -> None:
@@ -127,6 +132,12 @@ def steps(protocol: Protocol, dataset: str, levels: Mapping[str, Level]) -> list
         add(_OF_THE_SET[dataset], True, "" if dataset in JOINED_SETS else f"{_TRANAD}, preprocess.py")
     if dataset in protocol.entities:
         add(f"By default, only {protocol.entities[dataset][0]} is used.", False, f"{_TRANAD}, main.py", True)
+    if protocol.targets == "first":
+        add("Only the first channel is a target.", False, "the paper")
+    elif protocol.targets == "telemetry" and dataset in JOINED_SETS:
+        add("Only the telemetry is a target.", False, f"{_ML4ITS}, utils.py", True)
+    for name, value in own_settings.items():
+        add(f"{name} is {value} for this set.", False, "the paper", True)
     if protocol.joined:
         add("The channels are joined end to end, for one model and one threshold.")
     if protocol.blank_seams:
@@ -134,10 +145,9 @@ def steps(protocol: Protocol, dataset: str, levels: Mapping[str, Level]) -> list
     if protocol.rescale_parts:
         add("Each channel's scores are rescaled to 0 to 1 by their own range.", True, f"{_ML4ITS}, utils.py")
     for level in dict.fromkeys(levels.values()):
-        per_set = level in protocol.constants.values()
         name = level.rule if level.rule != "ml4its-ndt" else f"NDT {'with' if level.penalised else 'without'} a penalty"
         wording = _RULES_THAT_READ_TEST_ROWS.get(level.rule, f"The threshold is {name}, on in-sample training scores.")
-        add(wording.format(**vars(level)), level.rule in _RULES_THAT_READ_TEST_ROWS, protocol.source * per_set, per_set)
+        add(wording.format(**vars(level)), level.rule in _RULES_THAT_READ_TEST_ROWS, level.source, bool(level.source))
     mean = protocol.average == "mean" and not protocol.joined
     add(f"F1 is point-adjusted, and {'averaged over entities' if mean else 'pooled over all rows'}.")
     return listed

@@ -105,13 +105,14 @@ def _overrides(spec: RunSpec, protocol: Protocol) -> dict[str, Any]:
 
 def _sources(spec: RunSpec, fleet: Fleet, trace: Trace, recording: Recording) -> dict[str, Errors]:
     """The errors of the model, of one that is pure noise, and of one that always expects the training mean."""
-    own = Errors(Monitor(fleet, trace.model).update(recording.train).contribution, trace.rows.contribution)
+    learnt = slice(None) if recording.usable is None else recording.usable
+    own = Errors(Monitor(fleet, trace.model).update(recording.train).contribution[learnt], trace.rows.contribution)
     rng, scaler = np.random.default_rng(entity_seed(spec.seed, trace.model)), fleet.entities[trace.model].scaler
     targets = list(fleet.model.config.target_indices)
-    train, test = (np.nan_to_num(scaler.scale(rows)[:, targets]) for rows in (recording.train, recording.test))
+    train, test = (np.nan_to_num(scaler.scale(rows)[:, targets]) for rows in (recording.train[learnt], recording.test))
     return {
         "model": own,
-        "random": Errors(*(np.abs(rng.standard_normal(part.shape, np.float32)) for part in own)),
+        "random": Errors(*(np.abs(rng.standard_normal((len(part), 1), np.float32)) for part in own)),
         "constant": Errors(*((rows - train.mean(0)) ** 2 for rows in (train, test))),
     }
 
@@ -128,6 +129,7 @@ def _judged(
 def run_published(spec: RunSpec, names: list[str], checkpoints: Path) -> Published:
     """Joined channels are fitted as one entity, named after the set, and come back apart."""
     protocol = protocol_of(spec.model, spec.dataset, spec.departures)
+    protocol = dataclasses.replace(protocol, joined=protocol.joined and len(names) > 1)
     recordings = load_recordings(spec, names)
     groups = {spec.dataset: recordings} if protocol.joined else {name: {name: one} for name, one in recordings.items()}
     wholes = {spec.dataset: join(list(recordings.values()))} if protocol.joined else recordings
@@ -156,9 +158,9 @@ def run_published(spec: RunSpec, names: list[str], checkpoints: Path) -> Publish
                     else:
                         share.traces[name] = Trace(entity, Series.plain(part.test, labels=part.labels.is_anomaly), own)
                         share.labels[name] = part.labels
-    average = "pooled" if protocol.joined else protocol.average
-    return Published(
-        share,
-        {"average": average, "joined": protocol.joined, "steps": steps(protocol, spec.dataset, levels)},
-        comparisons,
+    used, for_this_set = fleet.settings.flat(), registry.recipe(spec.model).paper_by_dataset.get(spec.dataset, {})
+    listed = steps(
+        protocol, spec.dataset, levels, {name: one for name, one in for_this_set.items() if used[name] == one}
     )
+    average = "pooled" if protocol.joined else protocol.average
+    return Published(share, {"average": average, "joined": protocol.joined, "steps": listed}, comparisons)

@@ -111,7 +111,8 @@ def run(spec: RunSpec) -> dict[str, Any] | None:
             metrics = judge(spec, share, published)
         if spec.report:
             with phase("report"):
-                Result(fleet, share.traces, is_fleet=True).report(spec.out / REPORT)
+                steps = [one["step"] for one in metrics["protocol"].get("steps", ())]
+                Result(fleet, share.traces, is_fleet=True).report(spec.out / REPORT, protocol=steps)
     timings = {
         name: round(value, 2)
         for name, value in (dict.fromkeys(("load", "compile", "train", "score"), 0) | seconds).items()

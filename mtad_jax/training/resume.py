@@ -1,5 +1,6 @@
 """Checkpoints of a group in training."""
 
+import dataclasses
 import hashlib
 import shutil
 from pathlib import Path
@@ -28,6 +29,12 @@ class GroupCheckpoint:
             for name, value in settings.flat().items()
             if name.startswith(("model.", "training.")) and name not in _NO_EFFECT_ON_WEIGHTS + SCORE_WEIGHTS
         }
+        # A checkpoint from before a setting existed was made with what is now its default.
+        self._defaults = {
+            f"{section}.{field.name}": repr(field.default)
+            for section in ("model", "training")
+            for field in dataclasses.fields(getattr(settings, section))
+        }
         rows = checkpoints.digest({"series": stack.series, "ends": stack.ends})
         self._identity = {"model": settings.name, "seed": settings.seed, **fields, "training rows": rows}
 
@@ -39,7 +46,7 @@ class GroupCheckpoint:
     def _require_same_run(self, manifest: dict[str, Any]) -> None:
         for name, value in self._identity.items():
             require(
-                manifest.get(name) == value,
+                manifest.get(name, self._defaults.get(name)) == value,
                 f"can't resume from {self._folder.parent}: it has {name} {manifest.get(name)}, and this run has "
                 f"{value}. Repeat the first command, or drop --resume to start again.",
             )

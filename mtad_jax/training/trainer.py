@@ -113,8 +113,7 @@ def _settled(model: Model, params: Params, job: Job) -> Params:
     if model.settle is None:
         return params
     offsets = np.arange(-model.config.window, 1)
-    channels = job.series.shape[1]  # a window's attention can hold their square
-    count = int(np.clip(_SETTLING_VALUES // (channels * max(channels, len(offsets))), 16, _SETTLING_WINDOWS))
+    count = int(np.clip(_SETTLING_VALUES // (len(offsets) * job.series.shape[1]), 1, _SETTLING_WINDOWS))
     return jax.device_get(_settler(model)(params, job.series[evenly(job.ends, count)[:, None] + offsets]))
 
 

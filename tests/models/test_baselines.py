@@ -38,7 +38,8 @@ def trained_gradient(model, params, progress):
 def assert_each_part_descends(model, params, gradient, losses):
     for part, loss in losses.items():
         direction = {part: random_params(model, seed=1)[part]}
-        assert along(gradient, direction) == pytest.approx(o.slope(loss, params, direction), rel=2e-3, abs=1e-6), part
+        expected = o.slope(loss, params, direction)
+        assert along(gradient, direction) == pytest.approx(expected, rel=2e-3) and abs(expected) > 1e-4, part
 
 
 def test_lstm_ndt_scores_the_error_of_two_stacked_lstms():
@@ -48,7 +49,7 @@ def test_lstm_ndt_scores_the_error_of_two_stacked_lstms():
 
 
 def test_usad_scores_both_passes_and_gives_each_player_its_own_loss():
-    params = random_params(model := tiny_model("usad", alpha=0.3, rounds=5))
+    params = random_params(model := tiny_model("usad", alpha=0.3, rounds=5), seed=2)
 
     def errors(p, windows):
         def through(decoder, x):
@@ -62,6 +63,7 @@ def test_usad_scores_both_passes_and_gives_each_player_its_own_loss():
         return lambda p: factors @ errors(p, NOW[:2]).mean(1)
 
     assert_close(terms_and_score(model, params)[1], [0.3, 0, 0.7] @ errors(params, NOW))
+    assert abs(o.slope(loss(0, 0, 1), params, {"encoder": params["encoder"]})) > 1e-3  # there is a pull to cancel
     first, second = loss(1 / 4, 0, 3 / 4), loss(0, 1 / 4, -3 / 4)  # in round 4
     losses = {"decoder_1": first, "decoder_2": second, "encoder": lambda p: first(p) + second(p)}
     assert_each_part_descends(model, params, trained_gradient(model, params, 70), losses)

@@ -41,7 +41,8 @@ def test_a_published_run_joins_rescales_and_thresholds_as_its_steps_say(tmp_path
     data, out = write_msl(tmp_path / "data", CHANNELS), tmp_path / "out"
     metrics = run(RunSpec("linear", "msl", out, data, protocol="published"))
     fleet, _ = store.load(out / "model")
-    assert list(fleet.entities) == ["msl"] and list(metrics["entities"]) == CHANNELS and (out / "report.html").exists()
+    assert list(fleet.entities) == ["msl"] and list(metrics["entities"]) == CHANNELS
+    assert "by their own range" in (out / "report.html").read_text()
 
     def rescaled(parts):
         ends = np.cumsum([len(one) for one in parts])[:-1]
@@ -89,7 +90,7 @@ def test_the_users_threshold_replaces_the_protocols(tmp_path):
 def test_a_threshold_that_reads_test_rows_is_listed_so_and_every_constant_has_a_source(model, dataset):
     protocol, entity = protocol_of(model, dataset), "machine-2-1" if dataset == "smd" else dataset
     level, rng = protocol.level_for(dataset, entity), np.random.default_rng(0)
-    listed = steps(protocol, dataset, {entity: level})
+    listed = steps(protocol, dataset, {entity: level}, {})
     train, test = rng.exponential(size=(2, 20_000, 1))
     calm, rough = (thresholds(level, Errors(train, one), ThresholdConfig())[0] for one in (test / 9, test * 9))
     assert listed[-2]["reads_test_rows"] == (calm != rough)
@@ -97,6 +98,7 @@ def test_a_threshold_that_reads_test_rows_is_listed_so_and_every_constant_has_a_
 
 
 def test_each_papers_targets_and_constants():
+    assert protocol_of("mtranad", "smap").entities["smap"] == ("P-1",)
     assert [protocol_of(name, "msl").targets for name in registry.PAPERS] == ["first", "all", "all", "all", "telemetry"]
     by_group = [protocol_of("mtad-tf", "smd").level_for("smd", f"machine-{group}-1") for group in (1, 3)]
     assert [level.initial_quantile for level in by_group] == [0.995, 0.9999]

@@ -10,9 +10,10 @@ import pytest
 from mtad_jax import InputError
 from mtad_jax.engine.fleet import fit_fleet
 from mtad_jax.engine.monitor import Monitor
-from mtad_jax.models import Config, Errors, Model
+from mtad_jax.models import Config, Errors, Model, registry
 from mtad_jax.parallel import devices
 from mtad_jax.settings import Settings, TrainingConfig
+from mtad_jax.support import checkpoints
 from mtad_jax.training.groups import Job, make_groups, step_budget
 from mtad_jax.training.trainer import train_fleet
 from tests.helpers import QUICK_NETWORK, assert_close, tiny_fleet, waves
@@ -145,3 +146,16 @@ def test_few_rows_still_get_the_least_steps_unless_the_user_asks_for_fewer():
     config = TrainingConfig(None, 30, 32, least_steps=4000)
     assert [step_budget(job("a", rows), config) for rows in (324, 32_004)] == [4000, 30_000]
     assert step_budget(job("a", 324), dataclasses.replace(config, steps=7)) == 7
+    assert registry.settings_for("gtad", 3, "paper", overrides={"training.epochs": 1}).training.least_steps == 1
+
+
+def test_a_checkpoint_from_before_a_setting_existed_resumes_under_its_default(tmp_path):
+    expected = train_fleet(LEVEL, LEVEL_SETTINGS, [job("a", 50)], tmp_path)
+    (folder,) = (path.parent for path in tmp_path.glob("*/manifest.json"))
+    manifest, arrays = checkpoints.load(folder, lambda manifest: None)
+    kept = {name: value for name, value in manifest.items() if name.startswith(("model", "seed", "training"))}
+    del kept["training.least_steps"]
+    checkpoints.save(folder, arrays, kept)
+    assert_close(train_fleet(LEVEL, LEVEL_SETTINGS, [job("a", 50)], tmp_path), expected, 0)
+    with pytest.raises(InputError, match="least_steps"):
+        train_fleet(LEVEL, LEVEL_SETTINGS.override({"training.least_steps": 2}), [job("a", 50)], tmp_path)

@@ -16,6 +16,7 @@ from mtad_jax.models.recipe import Recipe
 from mtad_jax.settings import require_positive
 
 _LEAST_SPREAD = 0.01  # of a channel's errors, so that a constant channel can't rule the score
+_PAIRS_AT_ONCE = 2**22
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,10 @@ def gdn(channels: int, **fields: Any) -> Model:
     model = network_model(config, GDN(config), _terms, _errors, (View("forecast"),))
 
     def settle(params: Params, batch: Array) -> Params:
-        missed = jnp.abs(config.select(batch[:, -1]) - model.apply(params, batch[:, :-1])["forecast"])
+        def error(rows: Array) -> Array:
+            return jnp.abs(config.select(rows[-1]) - model.apply(params, rows[None, :-1])["forecast"][0])
+
+        missed = jax.lax.map(error, batch, batch_size=max(_PAIRS_AT_ONCE // channels**2, 1))
         low, median, high = jnp.quantile(missed, jnp.array([0.25, 0.5, 0.75]), axis=0)
         return params | {"error_median": median, "error_spread": high - low}
 

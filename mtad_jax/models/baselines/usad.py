@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -44,7 +45,8 @@ class USAD(nn.Module):
         code = encoder(flat)
         rebuilt = {"reconstruction": nn.sigmoid(first(code)), "second_reconstruction": nn.sigmoid(second(code))}
         # The encoder belongs to both players, whose pulls on this term cancel.
-        rebuilt["twice_rebuilt"] = nn.sigmoid(opposed(second)(frozen(encoder)(rebuilt["reconstruction"])))
+        once = nn.sigmoid(first(jax.lax.stop_gradient(code)))
+        rebuilt["twice_rebuilt"] = nn.sigmoid(opposed(second)(frozen(encoder)(once)))
         return {name: config.select(one.reshape(windows.shape)) for name, one in rebuilt.items()}
 
 
