@@ -56,11 +56,10 @@ def main() -> None:
         parts = ("causal", "hindsight", *["grid"] * rotate)
         return {part: {one: result[part] for one, result in by_set.items()} for part in parts}
 
-    ablated = {name: run(name)["causal"] for name in ablations}
     whole = run("whole model", arguments.rotate)
     publish(base.out / "table.md", suite.suite_table(whole))
-    if arguments.rotate:
-        ablated = suite.without_each_view(whole["grid"]) | ablated
+    ablated = suite.without_each_view(whole["grid"]) if arguments.rotate else {}  # these need no run of their own
+    ablated |= {name: run(name)["causal"] for name in ablations if name not in ablated}
     if ablated:
         publish(base.out / "ablations.md", suite.ablation_table({"whole model": whole["causal"]} | ablated))
 
