@@ -63,7 +63,11 @@ def random_like(shapes, seed=0, scale=0.4):
 
 
 def random_params(model, seed=0):
-    return random_like(jax.eval_shape(model.init, jax.random.key(0)), seed)
+    params = random_like(jax.eval_shape(model.init, jax.random.key(0)), seed)
+    if "covariances" in params:  # DAGMM's must be positive definite
+        roots = params["covariances"]
+        params["covariances"] = roots @ roots.swapaxes(1, 2) + np.eye(roots.shape[1], dtype=np.float32)
+    return params
 
 
 def assert_close(found, expected, tolerance=1e-4):

@@ -28,6 +28,12 @@ def test_it_follows_scikit_learn_and_pyod(detector):
         Detector().predict(TEST)
 
 
+def test_healthy_waves_stay_quiet_after_few_training_rows():
+    healthy = {str(seed): waves(1000, seed=seed) for seed in range(9)}
+    fitted = Detector().fit({name: rows[:400] for name, rows in healthy.items()})
+    assert fitted.predict({name: rows[400:] for name, rows in healthy.items()}).mean() < 0.01
+
+
 def test_units_do_not_matter(detector):
     def converted(rows):
         return rows * [1e-9, 1e12, 1.8] + [0, 5e12, 32]

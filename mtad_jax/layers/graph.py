@@ -1,5 +1,7 @@
 """Attention over a complete graph. Inputs are (batch, node, feature); both layers return (output, attention)."""
 
+import dataclasses
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -56,7 +58,7 @@ class GATv2(nn.Module):
     width: int
     project: bool = True
     dropout: float = 0.0
-    pair_bias: bool = False
+    pair_bias: bool = dataclasses.field(default=False, kw_only=True)
 
     @nn.compact
     def __call__(self, nodes: Nodes) -> tuple[Float[Array, "batch node outputs"], Attention]:

@@ -21,6 +21,8 @@ _WIDTHS = (1, 3, 9, 27, 81)  # slots, of the smoothing
 _KINDS_OF_DAY = ((0,) * 7, (0, 0, 1, 1, 0, 0, 0), tuple(range(7)))  # from Thursday, as 1970 began
 _RICHER_MUST_LEAVE = 0.8  # of the error, for more kinds of day to be worth it
 _LATE_SECONDS, _STEEP = 300, 4.0  # the latter in deviations of the noise
+_PHASE_LAG = 1600  # rows that a search for the phase takes to catch up
+_STEADY_SLIP = 0.9  # the correlation of the cycles' lateness with their order
 _VALUES_AT_ONCE = 2**20
 
 
@@ -148,6 +150,24 @@ def _best(table: np.ndarray, days: np.ndarray, timed: bool) -> tuple[np.ndarray,
     return chosen, weekly, best_week, best_days
 
 
+def _slips(season: Season, left: np.ndarray, index: np.ndarray) -> bool:
+    """Whether each cycle comes later, or each earlier, than the last, as when the period is no whole number of rows.
+
+    New rows would then leave the pattern by more than the noise before the phase caught up.
+    """
+    slots = len(season.profile)
+    slope = (np.roll(season.profile, -1, 0) - np.roll(season.profile, 1, 0)) / (2 * season.noise)
+    at, cycle = np.isfinite(left) * slope[index % slots], index // slots - index.min() // slots
+    weight = np.bincount(cycle, np.square(at).sum(1))
+    whole = np.flatnonzero(weight > weight.max() / 2)
+    lateness = np.bincount(cycle, (at * np.nan_to_num(left / season.noise)).sum(1))[whole] / weight[whole]
+    if len(whole) < _LEAST_CYCLES or not np.ptp(lateness):
+        return False
+    behind = abs(np.polyfit(whole, lateness, 1)[0]) * _PHASE_LAG / (slots * season.slot)
+    lost = behind * np.sqrt(np.square(slope).mean(0).max())
+    return bool(abs(np.corrcoef(whole, lateness)[0, 1]) > _STEADY_SLIP and lost > 1)
+
+
 def _on_the_last_clock(values: np.ndarray, seconds: np.ndarray) -> np.ndarray:
     """Where the pattern moves by an hour at a change of the clocks, the times before that move with it."""
     for change in clock_changes(seconds.min() + DAY, seconds.max() - DAY):
@@ -203,6 +223,8 @@ def fit_season(values: np.ndarray, seconds: np.ndarray | None, interval: float) 
     profile = week.T[: 7 if weekly.any() else 1].reshape(-1, len(channels)) * scale[channels]
     noise = np.sqrt(np.nansum((centred - explained)[:, channels] ** 2, 0) / count[channels]) + 0.01 * scale[channels]
     season = Season(channels, profile, noise, weekly, *map(np.array, (float(slot), float(origin), timed)))
+    if not timed and _slips(season, (centred - explained)[:, channels], index):
+        return None, np.zeros(values.shape)
     below, above = (side[index % len(profile)] for side in leeway(season))
     explained[:, channels] += np.clip(np.nan_to_num((centred - explained)[:, channels]), below, above)
     return season, explained

@@ -133,7 +133,9 @@ def test_a_scores_jacobian_and_hessian_match_finite_differences(name):
         return model.score(params, ROWS[:4] + step * direction).score[0]
 
     at = jax.jit(lambda step: (score(step), jax.jacfwd(score)(step), jax.hessian(score)(step)))
-    (below, slope_below, _), (_, slope, curvature), (above, slope_above, _) = map(at, (-3e-4, 0.0, 3e-4))
+    (below, slope_below, _), (_, slope, curvature), (above, slope_above, _) = (
+        map(float, at(one)) for one in (-3e-4, 0.0, 3e-4)
+    )
     assert slope == pytest.approx((above - below) / 6e-4, rel=0.02, abs=2e-3)
     assert curvature == pytest.approx((slope_above - slope_below) / 6e-4, rel=0.02, abs=2e-3)
 

@@ -59,6 +59,12 @@ def test_without_times_the_period_and_the_phase_are_found(start):
     assert len(learnt.season.profile) == DAY and left(learnt, values[20 * DAY + start :], None).std() < 1.2
 
 
+@pytest.mark.parametrize(("period", "is_season"), [(60, True), (60.2, False), (59.8, False)])
+def test_a_cycle_that_slips_against_the_rows_is_left_to_the_forecasts(period, is_season):
+    values = np.sin(2 * np.pi * np.arange(480)[:, None] / period) + np.random.default_rng(0).normal(0, 0.05, (480, 2))
+    assert (habits(values).season is not None) == is_season
+
+
 def test_a_counter_becomes_a_rate_across_gaps_and_resets():
     rises = np.random.default_rng(0).poisson(200, 500).astype(float)
     values = np.c_[2.0**50 + rises.cumsum(), 5 + np.sin(np.arange(500)), np.arange(500) % 9, -1e6 + rises.cumsum()]

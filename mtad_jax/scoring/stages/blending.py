@@ -15,6 +15,7 @@ from mtad_jax.scoring.stages.interface import Signal, Stage, shared_out
 from mtad_jax.settings import ScoringConfig
 
 _ALONE = 2.5  # the weight of the forecasts where no view compares rows with training's, as in the networks
+_HEAVIEST = 3.0  # beyond this weight, usual errors would cross the threshold's margin, so the rest shrinks instead
 _FEW_ROWS, _FEW_ROWS_GAIN = 400, 4.0
 
 
@@ -51,7 +52,7 @@ class Blending(Stage):
             else:
                 excess = np.clip(spreads - one.view.onset, 0, one.view.most) * bool(one.least_spread)
                 parts.append(one.view.weight * np.log1p(excess))
-        return parts
+        return [part / max(self.lead_weight / _HEAVIEST, 1) for part in parts]
 
     def step(self, signal: Signal) -> Signal:
         parts = self._parts(signal)
