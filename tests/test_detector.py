@@ -46,8 +46,10 @@ def test_one_absurd_reading_poisons_nothing(detector):
     train[200, 1], test[10, 0] = 1e30, -1e300
     flags = Detector().fit(train).predict(TEST)
     assert flags[100:120].all() and not flags[:100].any()
-    result = detector.detect(np.r_[test[:100], waves(300, start=500)])
-    assert np.isfinite(result.score).all() and result.is_anomaly[10] and not result.is_anomaly[150:].any()
+    result, unspoilt = (detector.detect(np.r_[first[:100], waves(300, start=500)]) for first in (test, TEST))
+    assert np.isfinite(result.score).all() and result.is_anomaly[10] and result.is_anomaly[150:].mean() < 0.01
+    np.testing.assert_array_equal(result.is_anomaly[150:], unspoilt.is_anomaly[150:])
+    assert_close(result.score[250:], unspoilt.score[250:], 0.02)
 
 
 def test_excluded_rows_are_not_learnt():

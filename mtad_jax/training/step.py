@@ -23,7 +23,7 @@ class TrainState(NamedTuple):
 
 def _optimiser(config: TrainingConfig) -> optax.GradientTransformation:
     clip = optax.identity() if config.clip_norm is None else optax.clip_by_global_norm(config.clip_norm)
-    return optax.chain(clip, optax.scale_by_adam())
+    return optax.chain(clip, optax.scale_by_adam(b1=config.momentum))
 
 
 def learning_rate(config: TrainingConfig, progress: Array) -> Array:

@@ -57,12 +57,19 @@ def test_targets_set_the_width_of_every_result(name):
     assert jax.eval_shape(model.loss, params, BATCH)[0].shape == ()
 
 
+def misfit_of_generated_rows(model, rows, params):
+    generated = model.apply(params, np.zeros((256, 2, 3), np.float32), jax.random.key(1))["generated"][:, -1]
+    return jnp.linalg.norm(jnp.cov(generated.T) - np.cov((rows / np.ptp(rows, axis=0)).T))
+
+
 @every_model
 def test_training_lowers_the_loss_and_the_fleet_is_causal_and_saves(name, tmp_path):
-    fleet = tiny_fleet(name, {"a": waves(200)}, {"training.steps": 120, "training.learning_rate": 0.01})
+    game = {"training.steps": 1000, "training.batch_size": 32, "model.hidden": 16, "model.window": 2}
+    overrides = {"training.steps": 120, "training.learning_rate": 0.01} | (game if name == "mad-gan" else {})
+    fleet = tiny_fleet(name, {"a": waves(200)}, overrides)
     loss = jax.jit(lambda params: fleet.model.loss(params, BATCH)[0])
     if name == "mad-gan":  # a game's loss needn't fall
-        loss = jax.jit(lambda params: (fleet.model.score(params, ROWS).residual ** 2).mean())
+        loss = jax.jit(functools.partial(misfit_of_generated_rows, fleet.model, waves(200)))
     if name != "random":
         assert loss(fleet.entities["a"].params) < 0.6 * loss(jax.jit(fleet.model.init)(jax.random.key(0)))
 

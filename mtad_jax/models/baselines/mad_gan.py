@@ -117,7 +117,7 @@ RECIPE = Recipe(
         "model.latent": 8,
         "model.inversion_steps": 6,
         "training.steps": 2000,
-        "training.learning_rate": 1e-3,
+        "training.momentum": 0.5,
     },
-    paper={"training.epochs": 100, "training.batch_size": 500, "threshold.name": "pot"},
+    paper={"training.epochs": 100, "training.batch_size": 500, "training.momentum": 0.5, "threshold.name": "pot"},
 )
