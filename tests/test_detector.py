@@ -28,8 +28,9 @@ def test_it_follows_scikit_learn_and_pyod(detector):
         Detector().predict(TEST)
 
 
-def test_healthy_waves_stay_quiet_after_few_training_rows():
-    healthy = {str(seed): waves(1000, seed=seed) for seed in range(9)}
+@pytest.mark.parametrize("make", [waves, lambda rows, seed: np.random.default_rng(seed).normal(size=(rows, 3))])
+def test_few_healthy_channels_stay_quiet_after_few_training_rows(make):
+    healthy = {str(seed): make(1000, seed=seed) for seed in range(6)}
     fitted = Detector().fit({name: rows[:400] for name, rows in healthy.items()})
     assert fitted.predict({name: rows[400:] for name, rows in healthy.items()}).mean() < 0.01
 

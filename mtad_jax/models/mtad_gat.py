@@ -74,7 +74,9 @@ class MTADGAT(nn.Module):
 
     def _attend(self, name: str, nodes: Array) -> tuple[Array, Array]:
         if self.config.gatv2:
-            return GATv2(2 * nodes.shape[-1], False, self.config.dropout, self.config.ml4its, name=name)(nodes)
+            return GATv2(2 * nodes.shape[-1], False, self.config.dropout, pair_bias=self.config.ml4its, name=name)(
+                nodes
+            )
         return GAT(self.config.dropout, name=name)(nodes)
 
     @nn.compact

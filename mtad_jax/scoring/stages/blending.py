@@ -15,7 +15,6 @@ from mtad_jax.scoring.stages.interface import Signal, Stage, shared_out
 from mtad_jax.settings import ScoringConfig
 
 _ALONE = 2.5  # the weight of the forecasts where no view compares rows with training's, as in the networks
-_HEAVIEST = 3.0  # beyond this weight, usual errors would cross the threshold's margin, so the rest shrinks instead
 _FEW_ROWS, _FEW_ROWS_GAIN = 400, 4.0
 
 
@@ -25,6 +24,14 @@ def _lead_weight(signal: Signal) -> float:
         return _ALONE
     wandering = 1.0 if signal.levels is None else float(np.median(doubt(signal.levels)))
     return 1 + _FEW_ROWS_GAIN * (min(_FEW_ROWS / len(signal.residual), 1) / wandering) ** 2
+
+
+def _heaviest(targets: int) -> float:
+    """The lead's weight beyond which healthy rows cross the threshold's margin, so that the rest must shrink instead.
+
+    Fewer targets are smoothed over more rows, which leaves fewer samples to tell their spread from.
+    """
+    return float(np.clip(2 * np.cbrt(targets), _ALONE, 4))
 
 
 @dataclass
@@ -52,7 +59,7 @@ class Blending(Stage):
             else:
                 excess = np.clip(spreads - one.view.onset, 0, one.view.most) * bool(one.least_spread)
                 parts.append(one.view.weight * np.log1p(excess))
-        return [part / max(self.lead_weight / _HEAVIEST, 1) for part in parts]
+        return [part / max(self.lead_weight / _heaviest(signal.residual.shape[2]), 1) for part in parts]
 
     def step(self, signal: Signal) -> Signal:
         parts = self._parts(signal)
