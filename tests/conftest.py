@@ -10,7 +10,9 @@ from tests import helpers
 
 jax.config.update("jax_num_cpu_devices", 2)
 # The tests compile hundreds of tiny programs and run each once. Child processes inherit this.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"
+os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1"
+jax.config.update("jax_disable_most_optimizations", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -19,6 +21,14 @@ settings.load_profile("seeded")
 def _own_cache_and_no_network(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
     os.environ["MTAD_MIRROR"] = tmp_path_factory.mktemp("empty-mirror").as_uri()
+
+
+@pytest.fixture
+def optimised():
+    """For tests that spend longer running their programs than compiling them."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture
