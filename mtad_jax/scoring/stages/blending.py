@@ -15,7 +15,7 @@ from mtad_jax.scoring.stages.interface import Signal, Stage, shared_out
 from mtad_jax.settings import ScoringConfig
 
 _ALONE = 2.5  # the weight of the forecasts where no view compares rows with training's, as in the networks
-_FEW_ROWS, _FEW_ROWS_GAIN = 400, 4.0
+_FEW_ROWS, _FEW_ROWS_GAIN, _ROWS_A_TARGET = 400, 4.0, 5
 
 
 def _lead_weight(signal: Signal) -> float:
@@ -23,7 +23,9 @@ def _lead_weight(signal: Signal) -> float:
     if not any(one.view.floor for one in signal.evidence):
         return _ALONE
     wandering = 1.0 if signal.levels is None else float(np.median(doubt(signal.levels)))
-    return 1 + _FEW_ROWS_GAIN * (min(_FEW_ROWS / len(signal.residual), 1) / wandering) ** 2
+    rows, _, targets = signal.residual.shape
+    learnt = 1 / (1 + (_ROWS_A_TARGET * targets / rows) ** 2)  # few rows for each target make a poor forecast too
+    return 1 + _FEW_ROWS_GAIN * learnt * (min(_FEW_ROWS / rows, 1) / wandering) ** 2
 
 
 def _heaviest(targets: int) -> float:
