@@ -12,16 +12,22 @@ from mtad_jax.cli.arguments import names, run_parser, run_spec
 from mtad_jax.cli.process import command, use_every_core
 from mtad_jax.engine import store
 from mtad_jax.engine.monitor import Monitor
+from mtad_jax.models import registry
 from mtad_jax.runs.markdown import markdown, number
 from mtad_jax.runs.run import finished
 from mtad_jax.runs.spec import RunSpec
 from mtad_jax.runs.study import publish, variant
 
-_WEIGHTS: dict[str, dict[str, Any]] = {
-    "beta 1, summed over the window": {"model.beta": 1, "model.kl": "window"},
-    "beta 1, per element": {"model.beta": 1, "model.kl": "element"},
-    "beta 0.001, per element": {"model.beta": 1e-3, "model.kl": "element"},
-}
+
+def _variants(steps: int) -> dict[str, dict[str, Any]]:
+    weak = {"model.beta": 1e-3, "model.kl": "element"}
+    return {
+        "beta 1, summed over the window": {"model.beta": 1, "model.kl": "window"},
+        "beta 1, per element": {"model.beta": 1, "model.kl": "element"},
+        "beta 0.001, per element": weak,
+        "beta 0.001, and ten times the steps": weak | {"training.steps": 10 * steps, "training.epochs": None},
+        "no latent": {"model.variational": False},
+    }
 
 
 def _against_the_mean(spec: RunSpec, entity: str) -> list[str]:
@@ -41,8 +47,9 @@ def main() -> None:
     parser.add_argument("--datasets", type=names, default=("nab", "mba"), metavar="A,B")
     arguments = parser.parse_args()
     base, rows = run_spec(arguments, "collapse"), []
+    steps = registry.settings_for("mtranad", 1, base.preset, overrides=base.overrides).training.steps or 600
     for dataset in arguments.datasets:
-        for name, overrides in _WEIGHTS.items():
+        for name, overrides in _variants(steps).items():
             spec = variant(base, f"{dataset} {name}", overrides, model="mtranad", dataset=dataset, protocol="published")
             run = finished(spec)
             figures = (number(run["pooled"][metric]) for metric in ("pa_f1", "auc_pr"))
