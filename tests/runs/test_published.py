@@ -117,7 +117,7 @@ def test_each_papers_targets_and_constants():
 def test_each_study_of_a_protocol_writes_its_table(tmp_path, monkeypatch, study, arguments, lines):
     data = write_msl(tmp_path / "data", CHANNELS[:2])
     monkeypatch.setattr(sys, "argv", ["study", "--data-dir", str(data), "--out", str(tmp_path / "out"), *arguments])
-    monkeypatch.setattr(collapse, "_WEIGHTS", {"one": {"model.kl": "window"}})  # each is compiled anew
+    monkeypatch.setattr(collapse, "_variants", lambda steps: {"one": {"model.kl": "window"}})  # each is compiled anew
     study.main()
     table = (tmp_path / "out/table.md").read_text()
     assert len(table.splitlines()) == lines and "nan" not in table

@@ -68,4 +68,7 @@ class Blending(Stage):
         for index, one in enumerate(signal.evidence):
             if not one.least_spread:
                 parts[index] = one.level * np.maximum(self.usual_score + one.view.weight - sum(parts), 0)
-        return shared_out(signal, parts)
+        # Some channel is always new to a view that compares rows with training's. One that also surprises is to blame.
+        surprise = 1 + signal.evidence[0].blame
+        evidence = tuple(one._replace(blame=one.blame * surprise) if one.view.floor else one for one in signal.evidence)
+        return shared_out(signal._replace(evidence=evidence), parts)
