@@ -77,6 +77,7 @@ RECIPE = Recipe(
         "model.wary": True,
         "training.folds": 5,
         "scoring.error_lags": 0,
+        "scoring.discount_recurring": False,
     },
     ablations={
         "no cross forecast": {"model.cross": False},
@@ -89,7 +90,6 @@ RECIPE = Recipe(
         "no level follower": {"scoring.follow_levels": False},
         "no whitening": {"scoring.whiten": False},
         "no drift follower": {"scoring.follow_drift": False},
-        "no recurrence discount": {"scoring.discount_recurring": False},
         "no quick release": {"scoring.quick_release": False},
         "adaptive threshold": {"threshold.name": "adaptive"},
     },
