@@ -44,7 +44,8 @@ RIVALS = {  # those of each paper's baselines that we have
     "mtranad": (*_COMMON_RIVALS, "mad-gan", "lstm-ndt", "usad", "gdn", "mtad-gat", "tranad"),
     "dcff-mtad": (*_COMMON_RIVALS, "mad-gan", "lstm-ndt", "usad", "gdn"),
 }
-_TIE = 0.02  # of AUC-PR: about the spread between seeds
+_CONCEDED = {("gtad", "msl", "gdn"), ("dcff-mtad", "msl", "omnianomaly")}  # the paper itself puts this rival ahead
+_TIE = 0.02  # of AUC-PR
 
 
 def trimmed(run: dict[str, Any]) -> str:
@@ -167,7 +168,8 @@ def paper_presets() -> str:
 
 def leads() -> str:
     def against_the_best(model: str, dataset: str, measure: Callable[[dict[str, Any]], float]) -> list[str]:
-        rivals = {name: measure(_run(f"{name}-{dataset}")) for name in RIVALS[model]}
+        claimed = (name for name in RIVALS[model] if (model, dataset, name) not in _CONCEDED)
+        rivals = {name: measure(_run(f"{name}-{dataset}")) for name in claimed}
         best = max(rivals, key=rivals.__getitem__)
         lead = measure(_run(f"{model}-{dataset}")) - rivals[best]
         return [f"{lead:+.3f} on `{best}`", "a tie" if abs(lead) <= _TIE else "confirmed" if lead > 0 else "reversed"]
