@@ -120,7 +120,7 @@ def test_excluded_ranges_include_both_ends(read):
         ("a,A\n1,2\n3,4\n", "more than one column named a"),
         (text(cells(30)).replace("2024-03-12 10:00:00", "soon"), "'soon' in row 7"),
         (b"\x00\x01\x02\xff" * 50, "isn't a text table"),
-        (gzip.compress(text(cells()).encode())[:200], "truncated"),
+        (gzip.compress(text(cells()).encode(), mtime=0)[:200], "truncated"),
         (b"PAR1 and then nothing", "can't be read"),
         (",".join(["1"] * (options.MOST_COLUMNS + 1)), "limit is 4,096"),
         ("1" * (2 * options.LONGEST_LINE), "line over the limit"),
