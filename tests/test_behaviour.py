@@ -72,6 +72,11 @@ def test_one_of_many_channels_alerts_and_is_blamed(optimised):
     assert result.events()["channels"][0][0] == "s7"
 
 
+def test_a_lasting_step_keeps_its_blame_after_the_forecast_has_followed_it():
+    result = split(changed(plant(memory=0.98), (300, 400), "s2", by=12))
+    assert (result.contribution[300:320, 2] > 0.8 * result.score[300:320]).all()
+
+
 def test_lone_errors_are_usual_and_a_burst_is_not():
     frame = plant().assign(s0=np.random.default_rng(0).poisson(0.006, TRAINING + 1000))
     assert_found(split(changed(frame, (900, 920), "s0", to=5)).is_anomaly, 900, 920)

@@ -19,12 +19,13 @@ product = functools.partial(jnp.matmul, precision="highest")
 
 
 def sum_over_windows(
-    term: Callable[[Array, Array], Any], series: Float[Array, "time channel"], use: Bool[Array, " time"], lags: int
+    term: Callable[[Array, Array], Any], series: Float[Array, "time channel"], use: Bool[Array, "time ..."], lags: int
 ) -> Any:
     """The sum of `term(windows, used)`, a chunk at a time. A window is `lags` rows and then the row itself."""
     chunks = -(-len(series) // _CHUNK)
     spare = chunks * _CHUNK - len(series)
-    series, use = jnp.pad(series, ((lags, spare), (0, 0))), jnp.pad(use, (0, spare)).reshape(chunks, _CHUNK)
+    series = jnp.pad(series, ((lags, spare), (0, 0)))
+    use = jnp.pad(use, [(0, spare)] + [(0, 0)] * (use.ndim - 1)).reshape(chunks, _CHUNK, *use.shape[1:])
 
     def of_chunk(index: Array | int) -> Any:
         rows = jax.lax.dynamic_slice_in_dim(series, index * _CHUNK, _CHUNK + lags)
@@ -50,6 +51,28 @@ def moments(
     count = jnp.maximum(use.sum(dtype=jnp.float32), 1)
     mean = sum_over_windows(lambda windows, used: centred(windows, used, 0.0).sum(-1), series, use, lags) / count
     return mean, sum_over_windows(scatter, series, use, lags)
+
+
+def own_lag_moments(
+    series: Float[Array, "time channel"], use: Bool[Array, " time"], lags: int
+) -> tuple[Float[Array, "channel lag"], Float[Array, "channel lag lag"]]:
+    """`moments` of each channel's own windows, as one large matrix product and not a small one for each channel.
+
+    The product of two readings depends only on the later one's row and on their distance, so each is taken once.
+    """
+
+    def sums(windows: Array, serves: Array) -> Array:
+        terms = jnp.concatenate([windows[:, ::-1] * windows[:, -1:], windows[:, -1:]], axis=1)
+        return product(serves.T.astype(terms.dtype), terms.reshape(len(terms), -1)).reshape(lags + 1, lags + 2, -1)
+
+    count = jnp.maximum(use.sum(dtype=jnp.float32), 1)
+    centre = product(use.astype(series.dtype), series) / count
+    serves_as_lag = sliding_windows(jnp.pad(use, (0, lags))[:, None], lags + 1)[..., 0]
+    total = sum_over_windows(sums, series - centre[None], serves_as_lag, lags)
+    lag = jnp.arange(lags, -1, -1)
+    mean = total[lag, -1].T / count
+    squares = total[jnp.minimum(lag[:, None], lag[None]), jnp.abs(lag[:, None] - lag[None])].transpose(2, 0, 1)
+    return mean + centre[:, None], squares - count * mean[:, None] * mean[..., None]
 
 
 def leading_axes(scatter: Float[Array, "channel channel"], count: int) -> tuple[Array, Float[Array, "channel axis"]]:

@@ -44,18 +44,19 @@ def _factored(config: Config, lags: int, penalty: float | Array, factors: int) -
         def masked(windows: Array, used: Array) -> Array:
             return jnp.where(used[:, None, None], windows, 0)
 
-        def scatters(windows: Array, used: Array) -> tuple[Array, Array, Array]:
+        def scatters(windows: Array, used: Array) -> tuple[Array, Array]:
             centred = masked(windows - mean[None], used)
             common, own = lagged(centred[:, :-1, :factors], lags), centred[:, :, factors:]
-            return product(common.T, common), _einsum("bf,blt->flt", common, own), _einsum("bkt,blt->tkl", own, own)
+            return product(common.T, common), _einsum("bf,blt->flt", common, own)
 
         count = jnp.maximum(use.sum(dtype=jnp.float32), 1)
         mean = sum_over_windows(lambda windows, used: masked(windows, used).sum(0), joined, use, lags) / count
-        common, mixed, own = sum_over_windows(scatters, joined, use, lags)
+        common, mixed = sum_over_windows(scatters, joined, use, lags)
+        own = closed_form.own_lag_moments(config.select(series), use, lags)[1]
 
         # The factors are solved for once, which leaves each target a system in its own lags alone.
         explained = jnp.linalg.solve(loaded(common, penalty), mixed.reshape(len(mixed), -1)).reshape(mixed.shape)
-        left = own - _einsum("fkt,flt->tkl", mixed, explained)
+        left = own - (mixed[:, :, None] * explained[:, None]).sum(0).transpose(2, 0, 1)
         weights = jax.lax.map(lambda one: jnp.linalg.solve(loaded(one[:-1, :-1], penalty), one[:-1, -1]), left).T
         kernel = explained[:, -1] - (explained[:, :-1] * weights[None]).sum(1)
         expected = product(mean[:-1, :factors].ravel(), kernel) + (mean[:-1, factors:] * weights).sum(0)

@@ -74,9 +74,8 @@ class MTADGAT(nn.Module):
 
     def _attend(self, name: str, nodes: Array) -> tuple[Array, Array]:
         if self.config.gatv2:
-            return GATv2(2 * nodes.shape[-1], False, self.config.dropout, pair_bias=self.config.ml4its, name=name)(
-                nodes
-            )
+            layer = GATv2(2 * nodes.shape[-1], False, self.config.dropout, pair_bias=self.config.ml4its, name=name)
+            return layer(nodes)
         return GAT(self.config.dropout, name=name)(nodes)
 
     @nn.compact

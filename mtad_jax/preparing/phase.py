@@ -9,13 +9,12 @@ import itertools
 import numpy as np
 from scipy.signal import lfilter
 
-from mtad_jax.preparing.seasons import Season, leeway
+from mtad_jax.preparing.seasons import PHASE_MEMORY, PHASE_STRIDE, Season, leeway
 from mtad_jax.support.clocks import DAY, HOUR, clock_changes, near_clock_change
 
 _CYCLES_REMEMBERED = 2
 _MOST_PER_CHANNEL = 12.0  # of one row's misfit, so that a fault says little about the phase
 _RELUCTANCE = 2.0  # to leave the settled phase
-_STRIDE = 8  # once a search among all phases has seen a whole cycle, it looks at one row in this many
 _VALUES_AT_ONCE = 2**21
 
 
@@ -70,10 +69,11 @@ class Phase:
         )
         if len(self.state["misfit"]) != count:  # the first candidate is that these rows follow the training rows
             self.state |= {"misfit": _RELUCTANCE * (np.arange(count) > 0), "settled": np.array(0)}
-        looked_at, before = (rows * slots_a_row < count) | (rows % _STRIDE == 0), [int(self.state["settled"])]
+        looked_at, before = (rows * slots_a_row < count) | (rows % PHASE_STRIDE == 0), [int(self.state["settled"])]
         if looked_at.any():
             misfit = self._misfit(standard[looked_at], (unshifted[looked_at, None] + np.arange(count)) % count)
-            before += self._choose(misfit, max(_CYCLES_REMEMBERED * count / slots_a_row / _STRIDE, 200)).tolist()
+            memory = max(_CYCLES_REMEMBERED * count / slots_a_row / PHASE_STRIDE, PHASE_MEMORY)
+            before += self._choose(misfit, memory).tolist()
         return (unshifted + np.array(before)[np.cumsum(looked_at)]) % count
 
     def __call__(self, centred: np.ndarray, rows: np.ndarray, seconds: np.ndarray | None) -> np.ndarray:

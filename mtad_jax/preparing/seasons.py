@@ -21,7 +21,8 @@ _WIDTHS = (1, 3, 9, 27, 81)  # slots, of the smoothing
 _KINDS_OF_DAY = ((0,) * 7, (0, 0, 1, 1, 0, 0, 0), tuple(range(7)))  # from Thursday, as 1970 began
 _RICHER_MUST_LEAVE = 0.8  # of the error, for more kinds of day to be worth it
 _LATE_SECONDS, _STEEP = 300, 4.0  # the latter in deviations of the noise
-_PHASE_LAG = 1600  # rows that a search for the phase takes to catch up
+PHASE_STRIDE = 8  # once a search among all phases has seen a whole cycle, it looks at one row in this many
+PHASE_MEMORY = 200  # the fewest such rows that it remembers, and so takes to catch up
 _STEADY_SLIP = 0.9  # the correlation of the cycles' lateness with their order
 _VALUES_AT_ONCE = 2**20
 
@@ -163,7 +164,7 @@ def _slips(season: Season, left: np.ndarray, index: np.ndarray) -> bool:
     lateness = np.bincount(cycle, (at * np.nan_to_num(left / season.noise)).sum(1))[whole] / weight[whole]
     if len(whole) < _LEAST_CYCLES or not np.ptp(lateness):
         return False
-    behind = abs(np.polyfit(whole, lateness, 1)[0]) * _PHASE_LAG / (slots * season.slot)
+    behind = abs(np.polyfit(whole, lateness, 1)[0]) * PHASE_STRIDE * PHASE_MEMORY / (slots * season.slot)
     lost = behind * np.sqrt(np.square(slope).mean(0).max())
     return bool(abs(np.corrcoef(whole, lateness)[0, 1]) > _STEADY_SLIP and lost > 1)
 
@@ -221,10 +222,11 @@ def fit_season(values: np.ndarray, seconds: np.ndarray | None, interval: float) 
     if not len(channels):
         return None, explained
     profile = week.T[: 7 if weekly.any() else 1].reshape(-1, len(channels)) * scale[channels]
-    noise = np.sqrt(np.nansum((centred - explained)[:, channels] ** 2, 0) / count[channels]) + 0.01 * scale[channels]
+    left = centred[:, channels] - explained[:, channels]
+    noise = np.sqrt(np.nansum(left**2, 0) / count[channels]) + 0.01 * scale[channels]
     season = Season(channels, profile, noise, weekly, *map(np.array, (float(slot), float(origin), timed)))
-    if not timed and _slips(season, (centred - explained)[:, channels], index):
+    if not timed and _slips(season, left, index):
         return None, np.zeros(values.shape)
     below, above = (side[index % len(profile)] for side in leeway(season))
-    explained[:, channels] += np.clip(np.nan_to_num((centred - explained)[:, channels]), below, above)
+    explained[:, channels] += np.clip(np.nan_to_num(left), below, above)
     return season, explained

@@ -8,7 +8,7 @@ from sklearn.linear_model import Ridge
 
 from mtad_jax import models
 from mtad_jax.models import registry
-from mtad_jax.models.closed_form import leading_axes
+from mtad_jax.models.closed_form import leading_axes, own_lag_moments
 from mtad_jax.runs.cost import cost
 from tests.helpers import assert_close, waves
 
@@ -29,6 +29,15 @@ def ridge_residual(inputs, outputs, lags):
 
 def test_linear_is_ridge_regression_on_the_used_rows():
     assert_close(residuals(models.linear(4))[:, 0], ridge_residual(SERIES, SERIES, 5), 1e-3)
+
+
+def test_the_moments_of_each_channels_own_windows():
+    use = np.random.default_rng(0).random(len(SERIES)) < np.linspace(0, 1, len(SERIES))
+    use[:5] = False
+    windows = np.lib.stride_tricks.sliding_window_view(SERIES.astype(float) + 3, 6, axis=0)[use[5:]]
+    mean, scatter = jax.jit(own_lag_moments, static_argnums=2)(SERIES + 3, use, 5)
+    assert_close(mean, windows.mean(0))
+    assert_close(scatter, np.stack([use.sum() * np.cov(one.T, bias=True) for one in windows.swapaxes(0, 1)]), 1e-3)
 
 
 def test_pca_leaves_what_the_leading_components_miss():

@@ -43,8 +43,9 @@ def channel_neighbour_view(config: AutoConfig) -> ViewFunctions | None:
         }
 
     def solve(series: Array, use: Array) -> dict:
-        end_to_end = spread_windows(config, series, use, count).reshape(-1, config.outputs)
-        features = _describe(end_to_end, slice(config.window, None, config.window + 1), times)
+        windows = spread_windows(config, series, use, count)
+        features = jax.lax.map(lambda window: _describe(window, slice(-1, None), times)[..., 0], windows)
+        features = jnp.moveaxis(features, 0, 3)
         centre, scale = features.mean(3, keepdims=True), 3 * features.std(3, keepdims=True) + _LEAST_SCALE
         return {"centre": centre, "scale": scale, "memories": (features - centre) / scale}
 

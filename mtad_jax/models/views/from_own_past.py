@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mtad_jax.models.closed_form import moments, ridge
+from mtad_jax.models.closed_form import own_lag_moments, ridge
 from mtad_jax.models.contract import View, sliding_windows
 from mtad_jax.models.views.interface import AutoConfig, ViewFunctions
 
@@ -16,7 +16,7 @@ def own_view(config: AutoConfig) -> ViewFunctions:
         return {"kernel": jnp.zeros((config.outputs, lags, 1)), "bias": jnp.zeros((config.outputs, 1))}
 
     def solve(series: Array, use: Array) -> dict:
-        per_target = moments(lambda windows: config.select(windows).swapaxes(1, 2), series, use, lags)
+        per_target = own_lag_moments(config.select(series), use, lags)
         return jax.lax.map(lambda one: ridge(one[0], one[1], lags, config.penalty), per_target)
 
     def forecast(params: dict, windows: Array) -> Array:

@@ -1,5 +1,6 @@
 """The distance to the training window in which all targets move most alike, octave by octave."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -11,11 +12,15 @@ _QUIET = 0.01  # of a channel's range: less movement than this is as none
 _MEMORIES_IN_ALL, _LEAST_MEMORIES, _MOST_MEMORIES = 2**13, 48, 512
 
 
+def _wavelet_sizes(rows: Float[Array, "time ..."], times: int) -> Float[Array, "octave time ..."]:
+    """The sizes of the Haar wavelet's coefficients, at each of its scales."""
+    return by_doubling(lambda now, earlier: ((now + earlier) / 2, jnp.abs(now - earlier)), rows, max(times - 1, 1))[1]
+
+
 def _octaves(rows: Float[Array, "time target"], wanted: slice, times: int) -> Float[Array, "row octave target"]:
-    """The logarithm of the mean size of the Haar wavelet's coefficients, at each of its scales."""
-    sizes = by_doubling(lambda now, earlier: ((now + earlier) / 2, jnp.abs(now - earlier)), rows, max(times - 1, 1))[1]
-    means = by_doubling(lambda now, earlier: ((now + earlier) / 2, None), sizes.swapaxes(0, 1), times)[0]
-    return jnp.log(_QUIET + means[wanted])
+    """The logarithm of their mean over the last `2 ** times` rows."""
+    sizes = _wavelet_sizes(rows, times).swapaxes(0, 1)
+    return jnp.log(_QUIET + by_doubling(lambda now, earlier: ((now + earlier) / 2, None), sizes, times)[0][wanted])
 
 
 def rhythm_view(config: AutoConfig) -> ViewFunctions | None:
@@ -28,8 +33,10 @@ def rhythm_view(config: AutoConfig) -> ViewFunctions | None:
         return jnp.zeros((count, max(times - 1, 1), config.outputs))
 
     def solve(series: Array, use: Array) -> Array:
-        end_to_end = spread_windows(config, series, use, count).reshape(-1, config.outputs)
-        return _octaves(end_to_end, slice(config.window, None, config.window + 1), times)
+        def at_its_end(window: Array) -> Array:
+            return jnp.log(_QUIET + _wavelet_sizes(window, times)[:, -(2**times) :].mean(1))
+
+        return jax.lax.map(at_its_end, spread_windows(config, series, use, count))
 
     def residual(memories: Array, rows: Array) -> Array:
         memories, found = jnp.asarray(memories), _octaves(config.select(rows), slice(config.window, None), times)

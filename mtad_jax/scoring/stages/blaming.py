@@ -10,7 +10,8 @@ from mtad_jax.settings import ScoringConfig
 from mtad_jax.support.trees import Arrays
 
 _FLOOR = 0.1  # of the noise floor: a quiet channel that moves is to blame, even if it alone raises no alert
-_SPAN = 5
+# By `scoring.stages`. A forecast soon follows a lasting fault, so blame remembers its onset as long as the score does.
+_SPANS = {"blended": 16, "forecasts": 5}
 
 
 @dataclass
@@ -25,4 +26,5 @@ class Blaming(Stage):
         return {"blame": np.zeros_like(self.blame_scale)}
 
     def step(self, signal: Signal) -> Signal:
-        return signal._replace(blame=self.running_mean("blame", signal.residual**2 / self.blame_scale, _SPAN))
+        squares = signal.residual**2 / self.blame_scale
+        return signal._replace(blame=self.running_mean("blame", squares, _SPANS[self.config.stages]))

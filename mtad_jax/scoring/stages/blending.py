@@ -61,7 +61,8 @@ class Blending(Stage):
             else:
                 excess = np.clip(spreads - one.view.onset, 0, one.view.most) * bool(one.least_spread)
                 parts.append(one.view.weight * np.log1p(excess))
-        return [part / max(self.lead_weight / _heaviest(signal.residual.shape[2]), 1) for part in parts]
+        too_heavy = max(self.lead_weight / _heaviest(signal.residual.shape[2]), 1)
+        return [part / too_heavy for part in parts]
 
     def step(self, signal: Signal) -> Signal:
         parts = self._parts(signal)
@@ -69,6 +70,6 @@ class Blending(Stage):
             if not one.least_spread:
                 parts[index] = one.level * np.maximum(self.usual_score + one.view.weight - sum(parts), 0)
         # Some channel is always new to a view that compares rows with training's. One that also surprises is to blame.
-        surprise = 1 + signal.evidence[0].blame
+        surprise = np.square(1 + signal.evidence[0].blame)
         evidence = tuple(one._replace(blame=one.blame * surprise) if one.view.floor else one for one in signal.evidence)
         return shared_out(signal._replace(evidence=evidence), parts)

@@ -43,5 +43,6 @@ class Pooling(Stage):
         if self.config.quick_release:  # a mean alone keeps an alert up long after its fault has ended
             recent = self.running_mean("recent_error", sizes, max(_RECENT_SHARE * span, 1))
             level = np.minimum(level, (1 + targets**-0.5) * recent)  # fewer targets, noisier mean
-        lead = Evidence(_VIEW, level, signal.blame.mean(1), float(self.least_error_spread))
+        # The first view alone blames, because a forecast from all channels spreads one's fault over the others.
+        lead = Evidence(_VIEW, level, signal.blame[:, 0], float(self.least_error_spread))
         return signal._replace(evidence=(lead, *signal.evidence))
