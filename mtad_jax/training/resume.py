@@ -17,11 +17,15 @@ from mtad_jax.training.step import TrainState
 State = TypeVar("State", TrainState, Watched)
 
 _NO_EFFECT_ON_WEIGHTS = ("training.parallel", "training.memory_mb", "training.checkpoint_seconds")
+_BUDGET = ("training.steps", "training.epochs")
 SCORE_WEIGHTS = ("model.theta", "model.gamma")
 
 
 class GroupCheckpoint:
-    def __init__(self, root: Path, settings: Settings, group: Group, stack: Stack) -> None:
+    """With `any_budget`, no step depends on how many are to come, so a run may be lengthened, or cut short."""
+
+    def __init__(self, root: Path, settings: Settings, group: Group, stack: Stack, any_budget: bool = False) -> None:
+        self._steps, self._free = stack.steps, _BUDGET if any_budget else ()
         layout = repr([(group.slot(index), job.name) for index, job in enumerate(group.jobs)] + [group.slots])
         self._folder = root / hashlib.sha256(layout.encode()).hexdigest()[:16]
         fields = {
@@ -41,12 +45,18 @@ class GroupCheckpoint:
     def restore(self, like: State) -> State | None:
         if not (self._folder / checkpoints.MANIFEST).exists():
             return None
-        return from_arrays(checkpoints.load(self._folder, self._require_same_run)[1], like)
+        state = from_arrays(checkpoints.load(self._folder, self._require_same_run)[1], like)
+        require(
+            (state.step <= self._steps).all(),
+            f"can't resume from {self._folder.parent}: it has already taken {state.step.max()} steps, which is more "
+            "than this run allows. Allow as many, or drop --resume to start again.",
+        )
+        return state
 
     def _require_same_run(self, manifest: dict[str, Any]) -> None:
         for name, value in self._identity.items():
             require(
-                manifest.get(name, self._defaults.get(name)) == value,
+                name in self._free or manifest.get(name, self._defaults.get(name)) == value,
                 f"can't resume from {self._folder.parent}: it has {name} {manifest.get(name)}, and this run has "
                 f"{value}. Repeat the first command, or drop --resume to start again.",
             )

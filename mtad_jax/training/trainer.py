@@ -82,7 +82,8 @@ def _descend(
     split = functools.partial(devices.split, size=group.devices)
     on_devices = split(stack)
     state = start(on_devices)
-    checkpoint = GroupCheckpoint(folder, settings, group, stack) if folder else None
+    any_budget = config.schedule == "constant" and not model.weights
+    checkpoint = GroupCheckpoint(folder, settings, group, stack, any_budget) if folder else None
     if checkpoint and (restored := checkpoint.restore(state)) is not None:
         log.info("resuming from step %d", restored.step.max())
         state = split(restored)

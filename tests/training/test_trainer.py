@@ -101,6 +101,20 @@ def test_resuming_with_other_settings_is_refused(tmp_path):
         train_fleet(LEVEL, dataclasses.replace(LEVEL_SETTINGS, seed=1), [job("a", 50)], tmp_path)
 
 
+def test_a_run_at_a_constant_rate_resumes_with_another_budget(tmp_path):
+    def train(steps, schedule="constant", folder=None):
+        settings = LEVEL_SETTINGS.override({"training.steps": steps, "training.schedule": schedule})
+        return train_fleet(LEVEL, settings, [job("a", 50)], folder)
+
+    train(10, folder=tmp_path / "constant")
+    assert_close(train(30, folder=tmp_path / "constant"), train(30), 0)
+    with pytest.raises(InputError, match="already taken 30 steps"):
+        train(20, folder=tmp_path / "constant")
+    train(10, "cosine", tmp_path / "cosine")
+    with pytest.raises(InputError, match="steps 10, and this run has 30"):
+        train(30, "cosine", tmp_path / "cosine")
+
+
 def test_a_series_shorter_than_the_window_is_named():
     with pytest.raises(InputError, match="stub has 5 training rows"):
         tiny_fleet("linear", TRAIN | {"stub": waves(5)})
