@@ -78,7 +78,7 @@ def detect_table(
             else:
                 trace = scored(Monitor(fleet, model_of(name)), model_of(name), series, advance)
                 traces[name] = with_hindsight(fleet, trace) if hindsight else trace
-    return Result(fleet, traces, table.fleet, stream.heard() if stream else None)
+    return Result(fleet, traces, table.fleet, stream.heard() if stream else None, table.source)
 
 
 def _longest_stretch(usable: np.ndarray) -> int:
@@ -223,7 +223,10 @@ class Detector:
 
     def fit(self, data: Any, y: Any = None) -> Self:
         """`y` is ignored, as in scikit-learn's unsupervised estimators."""
-        table, usable = self._read_to_fit(data)
+        return self.fit_table(*self._read_to_fit(data))
+
+    def fit_table(self, table: Table, usable: Mapping[str, np.ndarray]) -> Self:
+        """`fit`, on a table that is already read. `usable` marks each entity's rows to learn from."""
         self.fleet_, self.layout_ = self._fit_fleet(table.layout.channels, table.entities, usable), table.layout
         aside = [
             f"{name + ' ' if table.fleet else ''}{stretch}"

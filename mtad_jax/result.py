@@ -9,20 +9,21 @@ import numpy as np
 import polars as pl
 
 from mtad_jax.conditions.watch import labels_by_row
-from mtad_jax.engine.episodes import column_names, own_episodes, silences
+from mtad_jax.engine.episodes import Silence, column_names, own_episodes, silences
+from mtad_jax.engine.findings import EVENT_CHANNELS, finding_of, findings_of
 from mtad_jax.engine.fleet import Fleet
 from mtad_jax.engine.reasons import reason
 from mtad_jax.engine.trace import Trace
 from mtad_jax.errors import require
 from mtad_jax.metrics import Labels, Scored, evaluate
 from mtad_jax.preparing.filling import fill_gaps
-from mtad_jax.report.subject import Subject
+from mtad_jax.report.subject import Finding, Subject
 from mtad_jax.scoring import diagnosis
 from mtad_jax.scoring.windows import WindowScorer
 from mtad_jax.support.files import atomic_write, require_outside_models
+from mtad_jax.tables.table import SINGLE
 
 TOP_CHANNELS = 3
-EVENT_CHANNELS = 5
 _WINDOWS_BEFORE = 16
 _NEED_A_MODEL = ("score", "threshold", "severity", "top_channels")
 
@@ -42,12 +43,17 @@ class Result(Mapping[str, "Result"]):
     """Arrays with one item per input row, in input order. `result[name]` is one entity's part."""
 
     def __init__(
-        self, fleet: Fleet, traces: dict[str, Trace], is_fleet: bool, heard: Mapping[str, float] | None = None
+        self,
+        fleet: Fleet,
+        traces: dict[str, Trace],
+        is_fleet: bool,
+        heard: Mapping[str, float] | None = None,
+        source: str | None = None,
     ) -> None:
-        self.fleet, self.traces, self.is_fleet, self._heard = fleet, traces, is_fleet, heard
+        self.fleet, self.traces, self.is_fleet, self._heard, self._source = fleet, traces, is_fleet, heard, source
 
     def __getitem__(self, entity: str) -> "Result":
-        return Result(self.fleet, {entity: self.traces[entity]}, is_fleet=False)
+        return Result(self.fleet, {entity: self.traces[entity]}, is_fleet=False, source=self._source)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.traces)
@@ -164,15 +170,15 @@ class Result(Mapping[str, "Result"]):
             named = {"entity": pl.Series([entity] * len(events), dtype=pl.String)} if self.is_fleet else {}
             frames.append(pl.DataFrame(named | times | details))
         if "silent" in self.fleet.settings.threshold.alert_on:  # an entity that stays down has no row to flag
-            frames += [one.drop("kind").with_columns(peak="end", rows=0) for one in self._silences()]
+            frames += [one.frame().drop("kind").with_columns(peak="end", rows=0) for one in self._silences()]
         return pl.concat(frames, how="diagonal_relaxed")
 
     def conditions(self) -> pl.DataFrame:
         """One row per episode of a condition: its `entity`, `kind`, `channels`, `start`, `end` and `reason`."""
         own = [own_episodes(self.fleet, name, trace) for name, trace in self.traces.items()]
-        return pl.concat(own + self._silences(), how="vertical_relaxed")
+        return pl.concat(own + [one.frame() for one in self._silences()], how="vertical_relaxed")
 
-    def _silences(self) -> list[pl.DataFrame]:
+    def _silences(self) -> list[Silence]:
         return silences(self.fleet, self.traces, self._heard) if self.is_fleet else []
 
     def attention(self, start: int, end: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -193,36 +199,44 @@ class Result(Mapping[str, "Result"]):
         with atomic_write(path) as file:
             write_csv(self.to_polars(), file)
 
-    def _subject(self, name: str, events: list[diagnosis.Event]) -> Subject:
+    def _subject(self, name: str, title: str) -> Subject:
         trace, own = self.traces[name], self[name]
         labels, rows = trace.series.labels, trace.rows
         return Subject(
-            name,
+            title,
             self.fleet.channels,
             self.channels,
             trace.readings,
             *(rows.score, rows.threshold, rows.is_anomaly, rows.contribution),
-            events,
-            reason=lambda event: reason(self.fleet, trace, event),
             usual=partial(trace.usual, self.fleet.entities[trace.model]),
             units=self.fleet.units,
-            times=lambda chosen: [str(time) for time in trace.time_at(chosen)],
-            attention=lambda event: own.attention(*trace.input_row[[event.start, event.end]]),
+            seconds=trace.series.row_seconds,
+            sample_time=str(trace.time_at([0])[0]),
             labels=None if labels is None else labels[trace.input_row],
             metrics=None if labels is None else evaluate(Labels(labels), Scored(own.score, own.is_anomaly), buffer=0),
         )
+
+    def _findings(self, name: str, title: str, events: list[diagnosis.Event]) -> list[Finding]:
+        trace = self.traces[name]
+
+        def attention(event: diagnosis.Event) -> Any:
+            return self[name].attention(*trace.input_row[[event.start, event.end]])
+
+        return findings_of(self.fleet, title, trace, events, attention)
 
     def report(self, path: str | Path, min_duration: int = 1, merge_gap: int = 0, protocol: Sequence[str] = ()) -> None:
         """Write one self-contained HTML page. `protocol` lists the steps of a published one, if they set the alerts."""
         from mtad_jax.report.document import write_document  # Jinja is slow to import
 
         require_outside_models(path)
-        drawn = {name: one for name, one in self.traces.items() if np.isfinite(one.rows.score[:1]).any()}
-        subjects = [
-            self._subject(name, one.events(self.channels, min_duration, merge_gap)) for name, one in drawn.items()
-        ]
-        episodes = [one | {side: str(one[side]) for side in ("start", "end")} for one in self.conditions().to_dicts()]
-        write_document(Path(path), subjects, episodes, self.fleet.settings, self.fleet.diverged, protocol)
+        subjects, findings = [], [finding_of(one) for one in self._silences()]
+        for name, trace in self.traces.items():
+            title = name if self.is_fleet or name != SINGLE else self._source or "readings"
+            is_scored = np.isfinite(trace.rows.score[:1]).any()
+            subjects += [self._subject(name, title)] if is_scored else []
+            events = trace.events(self.channels, min_duration, merge_gap) if is_scored else []
+            findings += self._findings(name, title, events)
+        write_document(Path(path), self._source, subjects, findings, self.fleet.settings, self.fleet.diverged, protocol)
 
 
 def write_csv(frame: pl.DataFrame, file: Any) -> None:

@@ -19,6 +19,7 @@ ThresholdName = Literal[
 ]
 THRESHOLDS = typing.get_args(ThresholdName)
 ConditionKind = Literal["stuck", "missing", "silent", "drift", "new-value", "unknown-entity"]
+CONDITION_KINDS = typing.get_args(ConditionKind)
 VUS_BUFFER, DELAY = 100, 10  # rows: the metrics' defaults
 
 

@@ -13,7 +13,7 @@ from mtad_jax.engine.detection import intervals_differ, scored
 from mtad_jax.engine.fleet import Fleet
 from mtad_jax.engine.monitor import Monitor, Rows
 from mtad_jax.engine.trace import Trace
-from mtad_jax.errors import InputError, listing, require
+from mtad_jax.errors import InputError, require
 from mtad_jax.result import top_channels
 from mtad_jax.scoring.diagnosis import severity
 from mtad_jax.support import checkpoints
@@ -22,10 +22,7 @@ from mtad_jax.support.files import atomic_write, require_outside_models
 from mtad_jax.support.progress import log
 from mtad_jax.support.trees import Arrays, to_arrays, under
 from mtad_jax.tables import Layout, ReadOptions, Series, timeline
-from mtad_jax.tables.dates import DAY, from_day_numbers, parse_time, time_kind
-from mtad_jax.tables.header import TIME_NAME
-from mtad_jax.tables.numbers import is_missing, parse_number
-from mtad_jax.tables.options import key
+from mtad_jax.tables.single_rows import RowReader
 from mtad_jax.tables.texts import text_code
 from mtad_jax.thresholds import LOOKS_AHEAD
 
@@ -44,8 +41,7 @@ class Stream:
         require(rule not in LOOKS_AHEAD, f"the {rule} threshold reads later rows, so it can't stream. Choose another.")
         if fleet.settings.data.fill == "linear":
             log.warning("a stream can't see the far side of a gap, so it fills gaps from the past.")
-        self._fleet, self._layout, self._options, self._entity = fleet, layout, options, entity
-        self._channels = [key(name) for name in layout.channels]
+        self._fleet, self._layout, self._reader, self._entity = fleet, layout, RowReader(layout, options), entity
         self._monitors: dict[str, Monitor] = {}
         self._latest: dict[str, Arrays] = {}
         self._warned: set[str] = set()
@@ -61,45 +57,7 @@ class Stream:
 
     def roles(self, columns: Sequence[str]) -> tuple[list[str], str | None]:
         """The keys of the time columns and of the entity column. Raises if a channel is missing."""
-        keys, layout, options = [key(name) for name in columns], self._layout, self._options
-        lacking = [name for name, own in zip(layout.channels, self._channels, strict=True) if own not in keys]
-        require(not lacking, f"the stream lacks the column {listing(lacking)}, which the model was fitted on. Add it.")
-        times = [key(name) for name in (options.time_column.split(",") if options.time_column else layout.time_columns)]
-        if not times or not set(times) <= set(keys):
-            require(not options.time_column, f"the stream has no column {options.time_column!r}. Check --time-column.")
-            times = [name for name in keys if name not in self._channels and TIME_NAME.fullmatch(name)]
-            times = times if times == ["date", "time"] else times[:1]
-        entity = key(options.entity_column or layout.entity_column or "entity")
-        return times, entity if layout.fleet and entity in keys else None
-
-    def _number(self, cell: Any, channel: str) -> float:
-        try:
-            if isinstance(cell, str):
-                return parse_number(cell, self._options.decimal, self._layout.decimal, self._layout.units.get(channel))
-            return math.nan if cell is None else float(cell)
-        except (TypeError, ValueError, OverflowError) as error:
-            raise InputError(f"{channel}: {error}") from None
-
-    def _read(self, row: Any) -> tuple[np.ndarray, np.ndarray, Any, str | None]:
-        """The row's readings, the codes of its texts, its time and its entity."""
-        time = entity = None
-        cells = {}
-        if hasattr(row, "keys") and not self._layout.named and not set(self._channels) <= set(map(key, row.keys())):
-            row = [cell for _, cell in row.items()]
-        if hasattr(row, "keys"):
-            cells = {key(name): cell for name, cell in row.items()}
-            times, entity_key = self.roles(list(cells))
-            row = [cells[name] for name in self._channels]
-            time = " ".join(str(cells[name]).strip() for name in times) or None
-            entity = None if entity_key is None else str(cells[entity_key]).strip()
-        row = np.ravel(np.asarray(row, object))
-        names = self._layout.channels
-        require(
-            len(row) == len(names),
-            f"the row has {len(row)} values, and the model needs {len(names)}: {listing(names)}.",
-        )
-        texts = np.array([text_code(cells.get(key(name))) for name in self._layout.text_columns])
-        return np.array([self._number(cell, name) for cell, name in zip(row, names, strict=True)]), texts, time, entity
+        return self._reader.roles(columns)
 
     def _warn_once(self, about: str, message: str) -> None:
         if about not in self._warned:
@@ -107,13 +65,8 @@ class Stream:
             log.warning("%s", message)
 
     def _step_in_time(self, time: Any, previous: float) -> tuple[float, float]:
-        if time is None or is_missing(str(time)):
+        if (seconds := self._reader.seconds(time, previous)) is None:
             return previous, math.nan
-        seconds = parse_time(time, self._options.date_order, self._layout.date_order)
-        if self._layout.day_numbers and seconds < 1e5:
-            seconds = float(from_day_numbers(np.array([seconds]))[0])
-        if seconds < previous - DAY / 2 and time_kind(str(time)) == "clock":
-            seconds += DAY * round((previous - seconds) / DAY)
         step, interval = seconds - previous, self._layout.interval
         if step < 0 and not is_clock_change(np.array(previous), np.array(seconds), interval or 0):
             self._warn_once(
@@ -131,7 +84,7 @@ class Stream:
         previous = float(self._latest[entity]["seconds"])
         missing = int(timeline.rows_missing(np.array(seconds - previous), self._layout.interval))
         for filled in np.linspace(previous, seconds, missing + 2)[1:-1]:
-            self._monitors[entity].update(np.full((1, len(self._channels)), np.nan), seconds=np.array([filled]))
+            self._monitors[entity].update(np.full((1, len(self._layout.channels)), np.nan), seconds=np.array([filled]))
 
     def _keep_last(self, entity: str, values: np.ndarray, rows: Rows, holdings: list[Holding]) -> None:
         """So that an exact copy of the last row gets the same answer."""
@@ -161,7 +114,7 @@ class Stream:
         self, row: Mapping[str, Any] | Sequence[float] | np.ndarray, entity: str | None = None, time: Any = None
     ) -> dict[str, Any]:
         """Score a row: a mapping from column names, or the channels' values in order. Returns `detect`'s fields."""
-        values, texts, own_time, own_entity = self._read(row)
+        values, texts, own_time, own_entity = self._reader.read(row)
         time = own_time if time is None else time
         entity = entity or own_entity or self._entity or self._fleet.only_entity()
         if self._layout.fleet and entity not in self._fleet.entities:
@@ -171,7 +124,7 @@ class Stream:
         if not (step == 0 and np.array_equal(values, latest["values"], equal_nan=True)):
             self._fill_gap(entity, seconds)
             times = None if math.isnan(seconds) else np.array([seconds])
-            rows, context = monitor.observe(values[None], times, texts[None])
+            rows, context = monitor.observe(values[None], times, np.array([[text_code(cell) for cell in texts]]))
             self._keep_last(entity, values, rows, context.conditions)
         count = int(latest["count"])
         latest.update(count=np.array(count + 1), seconds=np.array(seconds))

@@ -1,4 +1,5 @@
 import os
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -49,3 +50,28 @@ def real_data(tmp_path_factory):
         with tarfile.open(path) as archive:
             archive.extractall(folder, filter="data")
     return folder
+
+
+@pytest.fixture
+def new_page():
+    """Opens pages in Chromium, and fails the test on any script error, dialog or failed request."""
+    from playwright.sync_api import expect, sync_playwright
+
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium isn't installed")
+    expect.set_options(timeout=60_000)
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-gpu"]
+    with sync_playwright() as playwright:
+        browser, problems = playwright.chromium.launch(executable_path=chromium, args=quiet), []
+
+        def opened(url, **options):
+            page = browser.new_page(**options)
+            for event in ("pageerror", "dialog", "requestfailed"):
+                page.on(event, lambda problem: problems.append(problem))
+            page.on("console", lambda message: message.type == "error" and problems.append(message.text))
+            page.goto(url)
+            page.wait_for_selector("#channels .js-plotly-plot", timeout=120_000)
+            return page
+
+        yield opened
+        assert not problems

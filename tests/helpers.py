@@ -1,5 +1,7 @@
+import contextlib
 import functools
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -98,6 +100,15 @@ def command(*arguments, environment=None, **options):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
     line = [Path(sys.executable).with_name("mtad"), *map(str, arguments)]
     return subprocess.Popen(line, env=os.environ | (environment or {}), **pipes | options)
+
+
+@contextlib.contextmanager
+def serving(*arguments):
+    with command(*arguments, preexec_fn=lambda: signal.alarm(600)) as process:  # it ends even if the tests are killed
+        try:
+            yield process
+        finally:
+            process.kill()
 
 
 def wait_until(condition, process):

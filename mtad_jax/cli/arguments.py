@@ -10,7 +10,7 @@ from mtad_jax.datasets import SOURCES
 from mtad_jax.errors import require
 from mtad_jax.models import registry
 from mtad_jax.runs.spec import RunSpec
-from mtad_jax.settings import THRESHOLDS, ConditionKind, Parallel, Preset, ProtocolName
+from mtad_jax.settings import CONDITION_KINDS, THRESHOLDS, Parallel, Preset, ProtocolName
 
 MODELS = ", ".join(name for name in registry.NAMES if name not in registry.BASELINES)
 MODELS += f", or the baselines {', '.join(registry.BASELINES)}"
@@ -25,10 +25,10 @@ def integers(text: str) -> tuple[int, ...]:
     return tuple(map(int, names(text)))
 
 
-def add_settings(parser: argparse.ArgumentParser) -> None:
+def add_settings(parser: Any) -> None:
     parser.add_argument("--threshold", choices=THRESHOLDS, metavar="NAME", help="%(choices)s")
     parser.add_argument("--sensitivity", type=float, help="above 1 alerts more, and below 1 less (default 1)")
-    kinds = ", ".join(typing.get_args(ConditionKind))
+    kinds = ", ".join(CONDITION_KINDS)
     parser.add_argument("--alert-on", metavar="KIND,KIND", help=f"conditions that count as anomalies too: {kinds}")
     parser.add_argument(
         "--set", action="append", default=[], metavar="FIELD=VALUE", help="any setting, as threshold.risk=0.01"

@@ -46,6 +46,11 @@ def _require_no_strangers(out: Path) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    if arguments.live:
+        from mtad_jax.cli import live_demo
+
+        return live_demo.run(arguments)
+    require(arguments.listen is None, "--listen is for the live demo. Add --live.")
     out = arguments.out
     _require_no_strangers(out)
     spec = RunSpec(

@@ -7,18 +7,39 @@ from pathlib import Path
 
 from mtad_jax import __version__
 from mtad_jax.cli.arguments import MODELS, add_settings, add_training, names
+from mtad_jax.cli.live_flags import add_listen, add_pull, add_serve
 from mtad_jax.cli.process import command, use_every_core
 from mtad_jax.settings import DELAY, VUS_BUFFER
 
+_PROMETHEUS = "--prometheus http://localhost:9090 --query node_load1"
+_EXAMPLES = {
+    "fit": ["mtad fit history.csv --out model", "mtad fit hosts/ --out model --model gtad --ignore uptime"],
+    "detect": [
+        "mtad detect model recent.csv --out alerts.csv --report report.html",
+        "mtad detect model last-hour.csv --state hourly.state --events events.csv",
+    ],
+    "stream": ["tail -n +1 -f readings.csv | mtad stream model --state stream.state"],
+    "scan": ["mtad scan readings.csv --out alerts.csv --report report.html"],
+    "show": ["mtad show model", "mtad show model --entity web-1"],
+    "evaluate": ["mtad evaluate alerts.csv --labels labels.csv"],
+    "pull": [f"mtad pull {_PROMETHEUS} --by instance --step 1m --history 14d --out history.csv"],
+    "serve": [
+        f"mtad serve --state state {_PROMETHEUS} --alertmanager http://localhost:9093",
+        "mtad serve --state state --model model",
+    ],
+    "demo": ["mtad demo", "mtad demo --live"],
+}
 
-def _add_reading(parser: argparse.ArgumentParser, whole_file: bool = True) -> None:
+
+def _add_reading(parser: argparse.ArgumentParser, whole_file: bool = True, encoded: bool = True) -> None:
     group = parser.add_argument_group("reading", "all of these are worked out from the data when it allows")
     group.add_argument("--time-column", metavar="COL", help="or DATE,TIME for two")
     group.add_argument("--entity-column", metavar="COL", help="names each row's machine")
     group.add_argument("--date-order", choices=("dmy", "mdy", "ymd"))
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     group.add_argument("--delimiter", metavar="MARK", help="one character, or tab")
-    group.add_argument("--encoding", metavar="NAME", help="as cp1251")
+    if encoded:
+        group.add_argument("--encoding", metavar="NAME", help="as cp1251")
     if whole_file:
         group.add_argument("--name-column", metavar="COL", help="names each reading, in a table with a row for each")
         group.add_argument("--value-column", metavar="COL", help="holds those readings")
@@ -56,12 +77,19 @@ def _add_outputs(parser: argparse.ArgumentParser) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("mtad", description="Find anomalies in multivariate time series, without labels.")
+    parser = argparse.ArgumentParser(
+        "mtad",
+        description="Find anomalies in multivariate time series, without labels.",
+        epilog="examples:" + "".join(f"\n  {_EXAMPLES[name][0]}" for name in ("demo", "fit", "detect")),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     parser.add_argument("--version", action="version", version=f"mtad_jax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def add(name: str, summary: str) -> argparse.ArgumentParser:
-        one = commands.add_parser(name, help=summary, description=summary)
+        examples = "".join(f"\n  {line}" for line in _EXAMPLES[name])
+        layout = {"epilog": f"examples:{examples}", "formatter_class": argparse.RawDescriptionHelpFormatter}
+        one = commands.add_parser(name, help=summary, description=summary, **layout)  # type: ignore[arg-type]
         one.add_argument("--quiet", action="store_true", help="print warnings and errors only")
         return one
 
@@ -102,10 +130,17 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--json", action="store_true", help="print every metric, as JSON")
     _add_reading(evaluate)
 
+    add_pull(add("pull", "save a Prometheus query's history as a table that fit reads"))
+    serve = add("serve", "watch Prometheus or pushed rows, with alerts, metrics and a dashboard")
+    add_serve(serve)
+    _add_reading(serve, whole_file=False, encoded=False)
+
     demo = add("demo", "train on a synthetic server fleet, and write a report")
     demo.add_argument("--out", type=Path, default=Path("runs/demo"), metavar="DIR", help="default runs/demo")
     demo.add_argument("--model", default="auto", metavar="NAME", help=f"{MODELS} (default auto)")
     demo.add_argument("--seed", type=int, default=0)
+    demo.add_argument("--live", action="store_true", help="serve a dashboard of the fleet instead")
+    add_listen(demo)
     add_training(demo)
     return parser
 

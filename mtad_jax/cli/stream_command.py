@@ -1,14 +1,13 @@
 """`mtad stream`."""
 
 import argparse
-import csv
 import functools
 import io
 import itertools
 import json
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 from mtad_jax.cli.opening import open_detector, reading
@@ -26,7 +25,8 @@ from mtad_jax.tables.decoding import marked_encoding
 from mtad_jax.tables.delimited import DELIMITERS, split_line
 from mtad_jax.tables.header import cell_kind
 from mtad_jax.tables.json_rows import parse_row
-from mtad_jax.tables.options import LONGEST_LINE, key
+from mtad_jax.tables.options import LONGEST_LINE
+from mtad_jax.tables.single_rows import RowReader, csv_row
 
 
 def _lines(encoding: str | None) -> Iterator[tuple[int, str]]:
@@ -47,19 +47,8 @@ def _lines(encoding: str | None) -> Iterator[tuple[int, str]]:
             yield number, line.rstrip("\n")
 
 
-def _csv_row(header: list[str], delimiter: str, line: str) -> dict[str, Any]:
-    cells = split_line(line, delimiter)
-    require(len(cells) == len(header), f"it has {len(cells)} cells, and the header has {len(header)}")
-    return dict(zip(header, cells, strict=True))
-
-
-def _json_row(channels: Sequence[str], line: str) -> dict[str, Any]:
-    """A field that a line leaves out is a gap, as in a file."""
-    row = parse_row(line)
-    given = {key(name) for name in row}
-    absent = [name for name in channels if key(name) not in given]
-    require(len(absent) < len(channels), f"it has none of the model's channels: {listing(channels)}")
-    return row | dict.fromkeys(absent)
+def _json_row(reader: RowReader, line: str) -> dict[str, Any]:
+    return reader.with_gaps(parse_row(line))
 
 
 def _answer_all(stream: Stream, keeper: StateKeeper, detector: Detector, arguments: argparse.Namespace) -> None:
@@ -68,7 +57,8 @@ def _answer_all(stream: Stream, keeper: StateKeeper, detector: Detector, argumen
     number, first = next(lines, (0, ""))
     require(first, "the stream is empty. Send a header line, and then one line of readings at a time.")
     if re.match(r'\s*\{\s*"', first):
-        parse, lines = functools.partial(_json_row, layout.channels), itertools.chain([(number, first)], lines)
+        parse = functools.partial(_json_row, RowReader(layout, options))
+        lines = itertools.chain([(number, first)], lines)
     else:
         delimiter = options.delimiter or max(",", *DELIMITERS, key=first.count)
         header = split_line(first, delimiter)
@@ -76,7 +66,7 @@ def _answer_all(stream: Stream, keeper: StateKeeper, detector: Detector, argumen
             header, lines = list(layout.columns), itertools.chain([(number, first)], lines)
         if layout.named and not stream.roles(header)[1] and not arguments.entity:
             detector.fleet_.only_entity()
-        parse = functools.partial(_csv_row, header, delimiter)
+        parse = functools.partial(csv_row, header, delimiter)
 
     silent: set[str] = set()
     for number, line in lines:
@@ -89,7 +79,7 @@ def _answer_all(stream: Stream, keeper: StateKeeper, detector: Detector, argumen
                 require(len(line) < LONGEST_LINE, f"it is over the limit of {LONGEST_LINE:,} characters")
                 with keeper.changing():
                     answer = stream.update(parse(line))
-            except (InputError, csv.Error) as error:
+            except InputError as error:
                 log.warning("skipped line %d: %s", number, error)
             else:
                 show(json.dumps(answer) + "\n")

@@ -1,7 +1,6 @@
 """All the conditions of one entity."""
 
 import itertools
-import typing
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -14,7 +13,7 @@ from mtad_jax.conditions.missing import Missing
 from mtad_jax.conditions.new_value import NewValue
 from mtad_jax.conditions.silent import Silent
 from mtad_jax.conditions.stuck import Stuck
-from mtad_jax.settings import ConditionKind
+from mtad_jax.settings import CONDITION_KINDS
 from mtad_jax.support.spans import runs
 
 CONDITIONS: tuple[type[Condition], ...] = (Stuck, Missing, Silent, Drift, NewValue)
@@ -58,9 +57,8 @@ def learn_conditions(training: Sight) -> Learnt:
 
 def joined(holdings: Iterable[Holding]) -> list[Holding]:
     """In order of kind and column, with those that touch as one."""
-    order = typing.get_args(ConditionKind)
     whole: list[Holding] = []
-    for one in sorted(holdings, key=lambda one: (order.index(one.kind), one.column, one.start)):
+    for one in sorted(holdings, key=lambda one: (CONDITION_KINDS.index(one.kind), one.column, one.start)):
         if whole and whole[-1][:2] == one[:2] and whole[-1].stop == one.start and one.kind != "silent":
             whole[-1] = whole[-1]._replace(stop=one.stop)
         else:

@@ -7,14 +7,14 @@ import numpy as np
 
 from mtad_jax.engine.fleet import Fitted, Fleet
 from mtad_jax.errors import listing
-from mtad_jax.support.clocks import duration
+from mtad_jax.support.clocks import duration, is_date
 from mtad_jax.tables import Layout
 
 _MOST_STRETCHES = 8
 
 
 def _moment(seconds: float) -> str:
-    if not 1e8 < seconds < 1e11:
+    if not is_date(seconds):
         return f"{seconds:.12g}"
     return f"{datetime.datetime.fromtimestamp(seconds, datetime.UTC):%Y-%m-%d %H:%M:%S}"
 

@@ -12,7 +12,7 @@ from mtad_jax.engine.trace import Trace
 from mtad_jax.support.clocks import DAY, HOUR, duration
 from mtad_jax.support.wording import figures, spoken
 
-_TOGETHER = 3  # rows
+TOGETHER = 3  # rows
 
 
 class Episode(NamedTuple):
@@ -23,6 +23,19 @@ class Episode(NamedTuple):
     start: int
     end: int
     reason: str
+
+
+class Silence(NamedTuple):
+    """It runs from one row to another, which may be other entities'."""
+
+    entity: str
+    start: tuple[Trace, int]
+    end: tuple[Trace, int]
+    reason: str
+
+    def frame(self) -> pl.DataFrame:
+        times = (trace.time_at([row]) for trace, row in (self.start, self.end))
+        return _frame(self.entity, [Episode("silent", [], 0, 0, self.reason)], *times)
 
 
 def column_names(fleet: Fleet, trace: Trace) -> list[str]:
@@ -41,7 +54,7 @@ def _grouped(holdings: list[Holding]) -> list[list[Holding]]:
         if (
             first
             and first.kind == one.kind
-            and max(abs(first.since - one.since), abs(first.stop - one.stop)) <= _TOGETHER
+            and max(abs(first.since - one.since), abs(first.stop - one.stop)) <= TOGETHER
         ):
             groups[-1].append(one)
         else:
@@ -60,11 +73,16 @@ def _pace(trace: Trace, seconds: np.ndarray | None, rows: slice, channel: int) -
     return f", at {'+' * bool(slope > 0)}{figures(slope)[0]} per {unit}"
 
 
-def _sentence(fleet: Fleet, trace: Trace, seconds: np.ndarray | None, one: Holding, names: list[str]) -> str:
-    start, end, who = max(one.since, 0), one.stop - 1, spoken(names or [""])
-    lasted = f"{one.stop - one.since:,} rows"
+def _lasted(seconds: np.ndarray | None, one: Holding) -> str:
     if seconds is not None and one.since >= 0:
-        lasted = duration(max(seconds[end] - seconds[start], 0))
+        return duration(max(seconds[one.stop - 1] - seconds[one.since], 0))
+    return f"{one.stop - one.since:,} rows"
+
+
+def sentence(
+    fleet: Fleet, trace: Trace, seconds: np.ndarray | None, one: Holding, names: list[str], lasted: str
+) -> str:
+    start, end, who = max(one.since, 0), one.stop - 1, spoken(names or [""])
     if one.kind == "unknown-entity":
         return "this entity wasn't in training, so its rows have no score."
     if one.kind == "silent":
@@ -98,7 +116,7 @@ def episodes_of(fleet: Fleet, trace: Trace) -> list[Episode]:
     seconds = trace.series.row_seconds if trace.holdings else None
     for group in _grouped(trace.holdings):
         first, own = group[0], [names[column] for column in sorted(one.column for one in group) if column >= 0]
-        reason = _sentence(fleet, trace, seconds, first, own)
+        reason = sentence(fleet, trace, seconds, first, own, _lasted(seconds, first))
         episodes.append(Episode(first.kind, own, max(first.since, 0), max(one.stop for one in group) - 1, reason))
     return episodes
 
@@ -109,7 +127,7 @@ def _frame(entity: str, episodes: list[Episode], start: pl.Series, end: pl.Serie
     return frame.select(pl.exclude("reason"), start.alias("start"), end.alias("end"), "reason")
 
 
-def silences(fleet: Fleet, traces: Mapping[str, Trace], heard: Mapping[str, float] | None) -> list[pl.DataFrame]:
+def silences(fleet: Fleet, traces: Mapping[str, Trace], heard: Mapping[str, float] | None) -> list[Silence]:
     """The entities that sent nothing while the rest of the fleet did. A state knows when each was last `heard`."""
     spans = {
         name: np.zeros(2) if one.series.seconds is None else np.quantile(one.series.seconds, [0, 1])
@@ -119,22 +137,21 @@ def silences(fleet: Fleet, traces: Mapping[str, Trace], heard: Mapping[str, floa
     if not spans or any(name != one.model for name, one in traces.items()):
         return []
     first, last = min(spans, key=lambda name: spans[name][0]), max(spans, key=lambda name: spans[name][1])
-    begins, ends, frames = traces[first].time_at([0]), traces[last].time_at([-1]), []
+    begins, ends, found = (traces[first], 0), (traces[last], -1), []
 
-    def add(entity: str, how_long: str, start: pl.Series, end: pl.Series) -> None:
-        reason = f"no rows came {how_long}, while the rest of the fleet sent theirs."
-        frames.append(_frame(entity, [Episode("silent", [], 0, 0, reason)], start, end))
+    def add(entity: str, how_long: str, start: tuple[Trace, int], end: tuple[Trace, int]) -> None:
+        found.append(Silence(entity, start, end, f"no rows came {how_long}, while the rest of the fleet sent theirs."))
 
     for name, fitted in fleet.entities.items():
         limit = float(fitted.conditions.get("silent", {}).get("limit", np.inf))
         own = spans[name] if name in spans else np.full(2, (heard or {}).get(name, spans[first][0]))
         if (quiet := spans[last][1] - own[1]) > limit:
-            add(name, f"for the last {duration(quiet)}", traces[name].time_at([-1]) if name in spans else begins, ends)
+            add(name, f"for the last {duration(quiet)}", (traces[name], -1) if name in spans else begins, ends)
         elif name not in traces and np.isinf(limit):
             add(name, "at all", begins, ends)
         if heard is None and (late := own[0] - spans[first][0]) > limit:
-            add(name, f"for the first {duration(late)}", begins, traces[name].time_at([0]))
-    return frames
+            add(name, f"for the first {duration(late)}", begins, (traces[name], 0))
+    return found
 
 
 def own_episodes(fleet: Fleet, entity: str, trace: Trace) -> pl.DataFrame:

@@ -109,7 +109,8 @@ class Monitor:
             contribution[rows], residual, paper_score[rows], own_parts = self._score(scaled, times, known)
             expected[rows] = scaler.unscale(scaled[:, self._targets] - residual, self._targets)
             expected[rows] += season[rows][:, self._targets]
-            in_ranges = np.clip((plain[rows] - scaler.low) / scaler.span - 0.5, -1e9, 1e9)
+            with np.errstate(over="ignore"):
+                in_ranges = np.clip((plain[rows] - scaler.low) / scaler.span - 0.5, -1e9, 1e9)
             conditions += self._watch(Sight(values[rows], in_ranges, texts[rows], times), start)
             parts.append(own_parts)
             advance(stop - start)

@@ -14,6 +14,13 @@ from mtad_jax.scoring import diagnosis
 from mtad_jax.tables import Series
 
 
+def usual_range(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's low and high, without its season."""
+    whole = fitted.scaler.low, fitted.scaler.low + fitted.scaler.span  # all that format 1 knows
+    low, high = fitted.habits.usual if fitted.habits.usual.size else whole
+    return low, high
+
+
 @dataclass(frozen=True)
 class Trace:
     """Readings and results are both in time order. `model` is the fitted entity that scored them."""
@@ -61,8 +68,7 @@ class Trace:
         ]
         if fitted is None:
             return season + np.nan, season + np.nan
-        whole = fitted.scaler.low, fitted.scaler.low + fitted.scaler.span  # all that format 1 knows
-        low, high = fitted.habits.usual if fitted.habits.usual.size else whole
+        low, high = usual_range(fitted)
         return season + low[channels], season + high[channels]
 
     def events(self, channels: tuple[str, ...], min_duration: int = 1, merge_gap: int = 0) -> list[diagnosis.Event]:

@@ -21,16 +21,16 @@ _VALUES_AT_ONCE = 2**21
 class Phase:
     def __init__(self, season: Season, interval: float, trained_until: float) -> None:
         self._season, self._interval, self._trained_until = season, interval, trained_until
-        self._standard, self._leeway = season.profile / season.noise, leeway(season)
         self.state: dict[str, np.ndarray] = {"misfit": np.empty(0), "settled": np.array(0)}
 
     def _misfit(self, standard: np.ndarray, slots: np.ndarray) -> np.ndarray:
         """(row, candidate), beyond the best candidate's and beyond what noise would explain."""
-        known, profile = np.isfinite(standard), self._standard
+        known, profile, noise = np.isfinite(standard), self._season.profile, self._season.noise
         standard = np.where(known, np.clip(standard, -1e3, 1e3), 0)
         if slots.shape[1] < len(profile):
-            distance = (known[:, None] * (standard[:, None] - profile[slots]) ** 2).sum(-1)
+            distance = (known[:, None] * (standard[:, None] - profile[slots] / noise) ** 2).sum(-1)
         else:
+            profile = profile / noise
             distance = np.take_along_axis(known @ profile.T**2 - 2 * standard @ profile.T, slots, 1)
         excess = distance - distance.min(1, keepdims=True) - np.sqrt(profile.shape[1])
         return np.clip(excess, 0, _MOST_PER_CHANNEL * profile.shape[1])
@@ -78,12 +78,13 @@ class Phase:
 
     def __call__(self, centred: np.ndarray, rows: np.ndarray, seconds: np.ndarray | None) -> np.ndarray:
         """The season's part of each (row, seasonal channel) reading. `rows` count from the first new one."""
-        standard, slots = centred / self._season.noise, []
+        standard, parts = centred / self._season.noise, []
         step = max(_VALUES_AT_ONCE // max(self._season.profile.shape), 1)
         for part in (slice(start, start + step) for start in range(0, len(rows), step)):
             if self._season.timed and seconds is not None:
-                slots.append(self._by_the_clock(standard[part], seconds[part]))
+                slots = self._by_the_clock(standard[part], seconds[part])
             else:
-                slots.append(self._by_search(standard[part], rows[part]))
-        profile, below, above = (part[np.concatenate(slots)] for part in (self._season.profile, *self._leeway))
-        return profile + np.clip(np.nan_to_num(centred - profile), below, above)
+                slots = self._by_search(standard[part], rows[part])
+            profile = self._season.profile[slots]
+            parts.append(profile + np.clip(np.nan_to_num(centred[part] - profile), *leeway(self._season, slots)))
+        return np.concatenate(parts)

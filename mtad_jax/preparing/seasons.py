@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
+from scipy.ndimage import uniform_filter1d
 
 from mtad_jax.support.clocks import DAY, HOUR, clock_changes
 
@@ -25,6 +25,7 @@ PHASE_STRIDE = 8  # once a search among all phases has seen a whole cycle, it lo
 PHASE_MEMORY = 200  # the fewest such rows that it remembers, and so takes to catch up
 _STEADY_SLIP = 0.9  # the correlation of the cycles' lateness with their order
 _VALUES_AT_ONCE = 2**20
+_SMALLEST_SCALE = 1e-25  # that float32 holds with room to spare
 
 
 class Season(NamedTuple):
@@ -39,17 +40,19 @@ class Season(NamedTuple):
     timed: np.ndarray
 
 
-def leeway(season: Season) -> tuple[np.ndarray, np.ndarray]:
-    """How far below and above its profile each slot may be, because a steep step may come a little early or late."""
+def leeway(season: Season, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far below and above its profile each of the slots may be, because a steep step may come early or late."""
     near = max(round(_LATE_SECONDS / float(season.slot)), 1) if season.timed else 1
-    low, high = (
-        extreme(season.profile, 2 * near + 1, axis=0, mode="wrap") for extreme in (minimum_filter1d, maximum_filter1d)
-    )
-    across = np.abs(
-        np.roll(season.profile, 4 * near, 0) - np.roll(season.profile, -4 * near, 0)
-    )  # a short job has none
+    distinct, back = np.unique(slots, return_inverse=True)
+
+    def moved(by: np.ndarray | int) -> np.ndarray:
+        return season.profile[(distinct + by) % len(season.profile)]
+
+    around, own = moved(np.arange(-near, near + 1)[:, None]), moved(0)
+    low, high, across = around.min(0), around.max(0), np.abs(moved(-4 * near) - moved(4 * near))
+    # A short job has no step across it.
     steep = (high - low > _STEEP * season.noise) & (across > (high - low) / 2) & (across < 2 * (high - low))
-    return (low - season.profile) * steep, (high - season.profile) * steep
+    return ((low - own) * steep)[back], ((high - own) * steep)[back]
 
 
 def _row_period(values: np.ndarray) -> int:
@@ -222,11 +225,13 @@ def fit_season(values: np.ndarray, seconds: np.ndarray | None, interval: float) 
     if not len(channels):
         return None, explained
     profile = week.T[: 7 if weekly.any() else 1].reshape(-1, len(channels)) * scale[channels]
+    if _SMALLEST_SCALE < scale[channels].min() <= scale[channels].max() < 1 / _SMALLEST_SCALE:
+        profile = profile.astype(np.float32)  # it is the largest part of a model
     left = centred[:, channels] - explained[:, channels]
     noise = np.sqrt(np.nansum(left**2, 0) / count[channels]) + 0.01 * scale[channels]
     season = Season(channels, profile, noise, weekly, *map(np.array, (float(slot), float(origin), timed)))
     if not timed and _slips(season, left, index):
         return None, np.zeros(values.shape)
-    below, above = (side[index % len(profile)] for side in leeway(season))
-    explained[:, channels] += np.clip(np.nan_to_num(left), below, above)
+    for rows in np.array_split(np.arange(len(left)), -(-left.size // _VALUES_AT_ONCE)):
+        explained[rows[:, None], channels] += np.clip(np.nan_to_num(left[rows]), *leeway(season, index[rows]))
     return season, explained

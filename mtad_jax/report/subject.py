@@ -1,11 +1,9 @@
-"""One entity as the report sees it."""
+"""One entity as the report and the dashboard see it."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from mtad_jax.scoring.diagnosis import Event
 
 
 class Subject(NamedTuple):
@@ -19,11 +17,25 @@ class Subject(NamedTuple):
     threshold: np.ndarray
     is_anomaly: np.ndarray
     contribution: np.ndarray
-    events: Sequence[Event]
-    reason: Callable[[Event], str]
     usual: Callable[[Any, int], tuple[np.ndarray, np.ndarray]]  # the low and high ends, for some rows of a channel
-    times: Callable[[Any], list[str]]  # of the given rows, as the user wrote them
-    attention: Callable[[Event], Mapping[str, tuple[np.ndarray, np.ndarray]]]  # each map before and during it
     units: Mapping[str, str]
+    seconds: np.ndarray | None = None
+    sample_time: str = ""  # as the user wrote it, which tells how to label the time axis
     labels: np.ndarray | None = None
     metrics: Mapping[str, float | None] | None = None
+
+
+class Finding(NamedTuple):
+    """An event or a condition. `span` is in seconds, or in rows for a table without times."""
+
+    entity: str
+    kind: str
+    span: tuple[float, float]
+    when: Sequence[str]  # its start and end, as the user wrote them
+    lasted: str
+    reason: Callable[[], str]
+    channels: Sequence[str] = ()
+    shares: Sequence[float] = ()
+    severity: float | None = None
+    rows: tuple[int, int] | None = None  # its first and last, if it has any
+    attention: Callable[[], Mapping[str, tuple[np.ndarray, np.ndarray]]] = dict  # each map before and during it

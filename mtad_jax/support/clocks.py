@@ -7,6 +7,11 @@ WEEK = 7 * DAY
 _FIRST_SATURDAY_NOON = 2.5 * DAY  # of 1970
 
 
+def is_date(seconds: float) -> bool:
+    """Whether a time is seconds since 1970, from 1973 on, and not a count of something else."""
+    return bool(1e8 < seconds < 1e11)
+
+
 def near_clock_change(seconds: np.ndarray) -> np.ndarray:
     """Marks Saturday noon to Sunday noon of the weekends on which Europe, America or Oceania may change the clocks.
 

@@ -18,6 +18,7 @@ _changed = threading.Condition()
 _busy_threads: list[int] = []
 _clean_ups: list[Callable[[], object]] = []
 _stopping = False
+_asked_to_end: list[int] = []  # signals on which the process has done nothing wrong
 _watcher: threading.Thread | None = None
 
 
@@ -47,6 +48,16 @@ def on_stop(clean_up: Callable[[], object]) -> Iterator[None]:
         _clean_ups.remove(clean_up)
 
 
+@contextlib.contextmanager
+def serving() -> Iterator[None]:
+    """SIGTERM is how a service is meant to end, so during the block it exits with 0."""
+    _asked_to_end.append(signal.SIGTERM)
+    try:
+        yield
+    finally:
+        _asked_to_end.pop()
+
+
 def _begin_stopping(*_: object) -> None:
     global _stopping
     _stopping = True
@@ -62,7 +73,7 @@ def _watch(wake_up: socket.socket, numbers: list[signal.Signals]) -> None:
                 for clean_up in _clean_ups[::-1]:
                     with contextlib.suppress(Exception):
                         clean_up()
-                os._exit(128 + received[0])
+                os._exit(0 if received[0] in _asked_to_end else 128 + received[0])
 
 
 def stop_on_signals() -> Callable[[], None]:

@@ -17,11 +17,11 @@ from mtad_jax.tables.sheet import Sheet, renamed
 _DEEPEST = 8
 
 
-def _flat(item: dict, prefix: str = "", depth: int = 0) -> dict[str, Any]:
+def flattened(item: dict, prefix: str = "", depth: int = 0) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for name, value in item.items():
         if isinstance(value, dict) and depth < _DEEPEST:
-            flat |= _flat(value, f"{prefix}{name}.", depth + 1)
+            flat |= flattened(value, f"{prefix}{name}.", depth + 1)
         elif not isinstance(value, dict | list):
             flat[prefix + name] = value
     return flat
@@ -33,7 +33,7 @@ def parse_row(line: str | bytes) -> dict[str, Any]:
     except (ValueError, RecursionError):
         item = None
     require(isinstance(item, dict), "it isn't a JSON object")
-    return _flat(item)
+    return flattened(item)
 
 
 def _lines(content: bytes, path: Path) -> Iterable[dict[str, Any]]:
@@ -85,4 +85,4 @@ def read_json(content: bytes, path: Path, options: ReadOptions) -> Sheet | None:
         len(items) > 20 or not any(isinstance(value, list) for item in items for value in item.values()),
         f"{path} keeps its readings in lists. Export CSV, or JSON with an object per row.",
     )
-    return _frame(map(_flat, items), path)
+    return _frame(map(flattened, items), path)

@@ -79,6 +79,7 @@ class Table:
     layout: Layout
     fleet: bool
     left_out: Mapping[str, str] = dataclasses.field(default_factory=dict)  # columns, with the reason
+    source: str | None = None  # the name of its file or folder
 
 
 def _is_one_channel(sheet: Sheet, options: ReadOptions) -> bool:
@@ -271,4 +272,4 @@ def _read_table(data: Any, options: ReadOptions, layout: Layout | None) -> Table
                 series = Series(own, place, row, part.time[chosen], part.seconds[chosen], series.labels)
             entities[entity] = dataclasses.replace(series, row=row, texts=None if texts is None else texts[chosen])
         offset += len(values)
-    return Table(entities, layout, fleet, left_out)
+    return Table(entities, layout, fleet, left_out, Path(data).name if isinstance(data, str | Path) else None)

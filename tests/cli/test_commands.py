@@ -1,12 +1,14 @@
 import csv
 import io
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from mtad_jax.cli.main import build_parser
 from tests.samples import CHANNELS, cells, text, write
 
 FIELDS = ["time", "score", "threshold", "is_anomaly", "severity", "top_channels", "conditions"]
@@ -157,6 +159,13 @@ def test_bad_input_exits_2_with_one_message(mtad, tmp_path, arguments, named):
     printed = mtad(*arguments.split(), code=2)
     assert printed.out == "" and printed.err.count("\n") == 1 and named in printed.err
     assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_every_commands_help_has_examples_that_parse():
+    (commands,) = (one for one in build_parser()._actions if one.dest == "command")
+    for name, parser in commands.choices.items():
+        examples = re.findall(rf"mtad {name}\b.*", parser.format_help().partition("examples:")[2])
+        assert examples and all(build_parser().parse_args(line.split()[1:]).command == name for line in examples)
 
 
 def test_help_does_not_import_jax():

@@ -1,75 +1,120 @@
-import shutil
+import datetime
 
 import numpy as np
 import polars as pl
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from mtad_jax import Detector
 from mtad_jax.report.drawing import peak_rows
+from mtad_jax.report.subject import Subject
+from mtad_jax.report.time_axis import time_axis
 from tests.helpers import QUICK_NETWORK, tiny_overrides, waves
 
-HOSTILE = "</script><img src=x onerror=alert(1)>"
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-gpu"]
+HOSTILE = "</script><a href='x'>y</a><img src=x onerror=alert(1)>"
 
 
-@pytest.fixture
-def page():
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("Chromium isn't installed")
-    with sync_playwright() as playwright:
-        page, problems = playwright.chromium.launch(executable_path=chromium, args=QUIET).new_page(offline=True), []
-        for event in ("pageerror", "dialog", "requestfailed"):
-            page.on(event, lambda problem: problems.append(problem))
-        page.on("console", lambda message: message.type == "error" and problems.append(message.text))
-        yield page
-        assert not problems
+def trace(page, figure, name):
+    return page.evaluate(
+        "([figure, name]) => document.querySelector(figure).data.find((one) => one.name === name)", [figure, name]
+    )
 
 
-def colours(canvas):
-    pixels = "c => new Set(new Uint32Array(c.getContext('2d').getImageData(0, 0, c.width, c.height).data.buffer)).size"
-    return canvas.evaluate(pixels)
+def x_of(page, time):
+    """The pixel at which the timeline shows a time."""
+    inside = page.evaluate(
+        "(time) => { const axis = byId('score')._fullLayout.xaxis; return axis._offset + axis.d2p(time); }", time
+    )
+    return page.locator("#score").bounding_box()["x"] + inside
 
 
-def test_the_report_works_offline_and_keeps_names_as_text(page, tmp_path):
+def test_a_fleets_report_sorts_filters_and_keeps_names_as_text(new_page, tmp_path):
     def table(rows, **columns):
         return pl.DataFrame(rows, ["a", HOSTILE, "c"]).with_columns(**columns)
 
     test = waves(300, start=400)
     test[100:120, 1] += 2
+    test[200:260, 2] = np.nan
     detector = Detector(QUICK_NETWORK, settings=tiny_overrides(QUICK_NETWORK))
     detector.fit({"calm": table(waves(400)), HOSTILE: table(waves(400))})
     labelled = table(test, label=pl.int_range(300).is_between(100, 119))
     detector.detect({"calm": table(waves(300, start=400)), HOSTILE: labelled}).report(tmp_path / "report.html")
 
-    page.goto((tmp_path / "report.html").as_uri())
+    page = new_page((tmp_path / "report.html").as_uri(), offline=True)
+    names, events = page.locator("#overview td.name"), page.locator("#events tbody tr")
     expect(page.locator("#overview")).to_contain_text("AUC-PR")
-    page.locator("#overview tr").last.click()
+    expect(names).to_have_text([HOSTILE, "calm"])
     expect(page.locator("#entity")).to_have_text(HOSTILE)
-    assert colours(page.locator("#score")) > 5 and colours(page.locator("#heat")) > 5
-    box = page.locator("#score").bounding_box()
-    page.mouse.move(box["x"] + 400, box["y"] + 50)
+    assert page.locator("#overview tbody tr").first.locator(".track i").count() >= 2
+    page.get_by_role("button", name="Worst").click()
+    expect(names).to_have_text(["calm", HOSTILE])
+    page.get_by_label("Filter entities").fill("CAL")
+    expect(names).to_have_text(["calm"])
+    page.get_by_label("Filter by kind").select_option("missing")
+    expect(events).to_contain_text(["c had no readings for 60 rows"])
+    page.get_by_label("Filter by kind").select_option("")
+    page.get_by_label("Filter events").fill("anomaly 100")
+
+    events.first.click()
+    expect(page.locator("#channels h4").first).to_contain_text(HOSTILE)
+    expect(page.locator("#attention")).to_contain_text("time attention")
+    expect(page.locator("#attention .js-plotly-plot image").first).to_be_attached()
+    assert page.locator("img, svg a").count() == 0
+
+
+def test_a_files_report_has_its_name_its_times_and_a_link_to_each_event(new_page, tmp_path):
+    values = waves(900)
+    values[700:720, 1] += 2
+    times = [f"{datetime.datetime(2025, 1, 6) + datetime.timedelta(minutes=row):%FT%T}+02:00" for row in range(900)]
+    frame = pl.DataFrame(values, ["a", "b", "c"]).with_columns(time=pl.Series(times))
+    frame[600:].write_csv(tmp_path / "pump 7.csv")
+    result = Detector("linear").fit(frame[:600]).detect(tmp_path / "pump 7.csv")
+    result.report(tmp_path / "report.html")
+    event = result.events().sort("severity").row(-1, named=True)
+
+    page = new_page((tmp_path / "report.html").as_uri(), offline=True, timezone_id="America/Los_Angeles")
+    expect(page.locator("#entity")).to_have_text("pump 7.csv")
+    assert {"11:00", "12:00"} <= {text[:5] for text in page.locator("#score .xtick").all_text_contents()}
+    band = [trace(page, "#channels .js-plotly-plot", name)["y"][0] for name in ("usual from", "usual to")]
+    assert band == pytest.approx([one[0, 1] for one in result.usual], rel=1e-5)
+
+    height = page.locator("#score").bounding_box()["y"] + 60
+    page.mouse.move(x_of(page, "2025-01-06 11:00"), height)
     page.mouse.down()
-    page.mouse.move(box["x"] + 700, box["y"] + 50)
+    page.mouse.move(x_of(page, "2025-01-06 13:00"), height, steps=4)
     page.mouse.up()
-    assert 10 < page.evaluate("view.range[1] - view.range[0]") < 150
+    page.wait_for_selector("#channels .xtick >> text=14:00", state="detached")
+    assert 115 < len(trace(page, "#score", "score")["x"]) < 130 and "#" not in page.url
+    page.mouse.click(x_of(page, "2025-01-06 11:50"), height)
+    expect(page.locator("#chosen")).to_contain_text(event["reason"])
+    expect(page.locator("#chosen")).to_contain_text(f"{event['rows']} minutes")
 
-    event = page.locator("details", has_text="100 to").first
-    event.locator("summary").click()
-    expect(event.locator("h3").first).to_contain_text(HOSTILE)
-    expect(event).to_contain_text("time attention")
-    assert all(colours(canvas) > 3 for canvas in event.locator("canvas").all()) and page.locator("img").count() == 0
+    phone = new_page(
+        page.url, offline=True, viewport={"width": 360, "height": 740}, is_mobile=True, color_scheme="dark"
+    )
+    expect(phone.locator("#chosen")).to_contain_text(event["reason"])
+    assert phone.evaluate("document.documentElement.scrollWidth") == 360
+    expect(phone.locator("body")).to_have_css("background-color", "rgb(15, 18, 23)")
+    phone.get_by_role("button", name="Switch between light and dark").click()
+    expect(phone.locator("body")).to_have_css("background-color", "rgb(243, 245, 248)")
 
 
-def test_a_million_rows_keep_their_peak_in_a_small_page(page, tmp_path):
+def test_a_million_rows_keep_their_peak_in_a_small_page(new_page, tmp_path):
     test = waves(1_000_000, start=400)
     test[654_321, 2] += 5
     result = Detector("pca", threshold="pot").fit(waves(5000)).detect(test)
     result.report(tmp_path / "report.html")
     assert (tmp_path / "report.html").stat().st_size < 6e6
-    page.goto((tmp_path / "report.html").as_uri())
-    assert page.evaluate("view.entity.score[view.entity.rows.indexOf(654321)]") == pytest.approx(result.score.max())
+    score = trace(new_page((tmp_path / "report.html").as_uri(), offline=True), "#score", "score")
+    assert score["y"][score["x"].index(654_321)] == pytest.approx(result.score.max())
 
 
 def test_each_bin_is_shown_by_its_highest_row():
     assert peak_rows(np.array([1.0, 5, 2, 0, 0, 3, 9]), most=3).tolist() == [1, 5, 6]
+
+
+def test_the_time_axis_places_every_row_and_breaks_at_long_gaps():
+    seconds = 1.7e9 + np.cumsum(np.where(np.arange(5000) % 1700 == 900, 7200, np.where(np.arange(5000) == 40, 90, 60)))
+    axis = time_axis(Subject("", (), (), *[seconds] * 5, None, {}, seconds), entity_count=1)
+    np.testing.assert_allclose(np.interp(np.arange(5000), axis["rows"], axis["x"]), seconds, atol=1e-3, rtol=0)
+    assert (axis["kind"], axis["breaks"], len(axis["rows"])) == ("date", [899, 2599, 4299], 10)

@@ -1,0 +1,41 @@
+"""`mtad serve`."""
+
+import argparse
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+from mtad_jax.cli.live_flags import options_of, require_extra
+from mtad_jax.errors import InputError
+from mtad_jax.service.config import ServiceConfig
+from mtad_jax.support.stopping import serving
+
+if TYPE_CHECKING:
+    from mtad_jax.service.running import Service
+
+
+@contextlib.contextmanager
+def opened(config: ServiceConfig) -> Iterator[tuple["Service", Callable[..., None]]]:
+    """The service, and the function that runs it. A bad address is refused before JAX is imported."""
+    require_extra()
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from mtad_jax.service.listening import listening, token_for
+
+    token = token_for(config)
+    with listening(config) as server:
+        from mtad_jax.service.resuming import claimed_state
+        from mtad_jax.service.roster import StoreFailed
+        from mtad_jax.service.running import Service
+
+        with claimed_state(config):
+            try:
+                service = Service(config)
+                yield service, lambda alongside=None: service.run(server, token, alongside)
+            except StoreFailed as error:
+                raise InputError(str(error)) from error
+
+
+def run(arguments: argparse.Namespace) -> None:
+    with serving(), opened(ServiceConfig.of(options_of(arguments))) as (_, serve):
+        serve()

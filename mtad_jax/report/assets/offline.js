@@ -1,0 +1,35 @@
+// The report's source: the data in the file itself.
+function reportSource(data) {
+  const { entities, events, metrics } = data, sum = (of) => entities.reduce((total, entity) => total + of(entity), 0);
+  const worst = new Map(), ends = (end) => entities.map((entity) => entity.clock.x.at(end));
+  for (const event of events) worst.set(event.entity, Math.max(worst.get(event.entity) ?? 0, event.severity ?? 0));
+  const span = [Math.min(...ends(0)), Math.max(...ends(-1))], eventCount = sum((entity) => entity.eventCount);
+  const isFleet = entities.length !== 1 || worst.size > 1;
+  const tiles = [
+    ...(isFleet ? [["entities", whole(entities.length)]] : []),
+    ["rows", whole(sum((entity) => entity.count))],
+    ["of the rows alert", percent(sum((entity) => entity.alertRows) / (sum((entity) => entity.count) || 1))],
+    ["events", whole(eventCount), eventCount ? "anomaly" : "good"],
+    ["conditions", whole(data.found - eventCount), data.found > eventCount ? "threshold" : "good"],
+  ];
+  return {
+    isFleet, hasOverview: isFleet || metrics.length > 0, sortedBy: "Worst", eventsSortedBy: "Severity",
+    entityColumns: (eventsOf) => [
+      { title: "Over time", cell: (entity) => strip(eventsOf(entity.name), entity.clock.kind === "date" ? span : [entity.clock.x[0], entity.clock.x.at(-1)]), className: "strip" },
+      numberColumn("Rows", (entity) => entity.count, whole, "minor"),
+      numberColumn("Alerting", (entity) => entity.alertRows / entity.count, percent, "minor"),
+      numberColumn("Events", (entity) => entity.eventCount),
+      numberColumn("Conditions", (entity) => entity.conditionCount, whole, "minor"),
+      numberColumn("Worst", (entity) => worst.get(entity.name) ?? 0, (value) => value.toFixed(2)),
+      ...metrics.map((title, at) => numberColumn(title, (entity) => entity.metrics?.[at], (value) => value.toFixed(3), "minor")),
+    ],
+    overview: () => ({ entities, events, tiles, note: events.length < data.found && `the ${whole(events.length)} worst of ${whole(data.found)}` }),
+    findEvent: (id) => events.find((event) => event.id === id),
+    details(name) {
+      const payload = entities.find((entity) => entity.name === name) ?? null;
+      return { payload, events: events.filter((event) => event.entity === name), note: !payload && "This entity has no scored rows." };
+    },
+  };
+}
+
+openPage(reportSource(JSON.parse(byId("data").textContent))).then((page) => page.refresh());

@@ -1,0 +1,114 @@
+"""What happens to new rows: they are scored and stored, and open or close incidents. Callers hold `Roster.changing`."""
+
+import math
+import time
+
+import numpy as np
+
+from mtad_jax.service import explaining
+from mtad_jax.service.arrivals import Arrival
+from mtad_jax.service.health import Health
+from mtad_jax.service.range_queries import LOOKBACK_SECONDS
+from mtad_jax.service.records import Entity, Incident
+from mtad_jax.service.roster import Roster
+from mtad_jax.service.row_log import Results
+from mtad_jax.service.scorer import Held, Scorer, stretches
+from mtad_jax.service.silence import Silence
+from mtad_jax.service.tracking import Tracker
+from mtad_jax.support.clocks import is_date
+
+_SNAPSHOT_ROWS = 100
+_FEWEST_KEPT, _MOST_KEPT, _MOST_KEPT_TO_FIT, _UNTIMED_KEPT = 500, 20_000, 100_000, 5000
+_WARMING_ROWS, _WARMING_MARGIN = 200, 50
+_UNKNOWN = "unknown-entity"
+
+
+class Intake:
+    def __init__(self, roster: Roster, health: Health) -> None:
+        self._roster, self._health, self._config = roster, health, roster.config
+        self.silence, self.news_from = Silence(roster), roster.database.note("news_from") or -math.inf
+        given = roster.shelf.given
+        self.interval = self._config.source.step if self._config.source else given and given.layout.interval
+
+    @property
+    def rows_kept(self) -> int:
+        """Without Prometheus, a refit has no history but the store's."""
+        config = self._config
+        if not self.interval:
+            return _MOST_KEPT if config.refit else _UNTIMED_KEPT
+        to_fit = min(config.history / self.interval, _MOST_KEPT_TO_FIT) if config.refit and not config.source else 0
+        return int(max(min(config.keep / self.interval, _MOST_KEPT), to_fit, config.least_rows, _FEWEST_KEPT))
+
+    def _is_real(self, held: Held) -> bool:
+        """A dead target's last sample is repeated for a while, and it is then silent and not stuck."""
+        if held.kind != "stuck" or not self._config.source or not held.all_repeat:
+            return held.kind != "silent"
+        return (held.stop - held.since - 2) * self._config.source.step > LOOKBACK_SECONDS
+
+    def _track(self, entity: Entity, at: np.ndarray, results: Results | None, held: list[Held]) -> list[Incident]:
+        earlier = self._roster.open.get(entity.name, [])
+        tracker = Tracker(entity, earlier, at, self.interval or 0, self._config.merge_gap)
+        if results:
+            tracker.follow_alerts(results)
+        for one in sorted(filter(self._is_real, held), key=lambda one: one.start):
+            tracker.follow_condition(one)
+        tracker.close_those_over()
+        return tracker.incidents
+
+    def _record(self, entity: Entity, scorer: Scorer | None, incident: Incident) -> None:
+        incident.lasted = explaining.how_long(incident, entity, self.interval or 0)
+        if incident.kind == _UNKNOWN:
+            incident.reason = "this entity wasn't in training, so its rows have no score."
+        elif scorer and explaining.is_due(incident):
+            explaining.explain(self._roster.rows, entity, scorer, incident)
+        self._roster.record(incident, announce=incident.closed_at is None or incident.last > self.news_from)
+
+    def _take(self, entity: Entity, arrival: Arrival, at: np.ndarray) -> Results | None:
+        roster, scorer, count = self._roster, self._roster.scorer(entity), len(at)
+        unknown = [] if self._config.fits else [Held(_UNKNOWN, None, 0, count, 0, False)]
+        results, held = scorer.score(arrival) if scorer else (None, unknown)
+        roster.rows.add(entity, at, arrival, results)
+        self.silence.heard(entity, at, [one.start for one in held if one.kind == "silent"], self.news_from)
+        incidents, first = self._track(entity, at, results, held), entity.next_row
+        entity.next_row, entity.last, entity.heard_at = first + count, float(at[-1]), time.time()
+        entity.clock = None if math.isnan(arrival.seconds[-1]) else float(arrival.seconds[-1])
+        for incident in sorted(incidents, key=lambda one: one.first_row):
+            self._record(entity, scorer, incident)
+        if results:
+            entity.ratio = float(results.score[-1] / max(results.threshold[-1], 1e-30))
+            self._health.rows_scored += count
+        # Staggered, so that no step pays for the whole fleet's.
+        if (first + entity.id) // _SNAPSHOT_ROWS != (entity.next_row + entity.id) // _SNAPSHOT_ROWS:
+            roster.take_snapshot(entity)
+            roster.rows.forget(entity, entity.next_row - self.rows_kept)
+        roster.save(entity)
+        return results
+
+    def take(self, arrival: Arrival) -> list[Results | None]:
+        """The results of consecutive stretches of the rows. An entity without a model has none."""
+        entity, answers = self._roster.entity(arrival.entity, arrival.labels), []
+        for part in stretches(arrival):
+            at = part.seconds
+            if not (is_date(at.min()) and is_date(at.max())):
+                at = max(time.time(), entity.last or 0) + 1e-3 * np.arange(1, len(at) + 1)
+            answers.append(self._take(entity, part, at))
+        return answers
+
+    def adopt(self, entity: Entity, model: str, until: float, keys: list[str]) -> None:
+        """Hand an entity to a model that has learnt its rows up to `until`.
+
+        The model first reads the last rows that its forerunner scored, so that an open event stays open. Rows that had
+        no model, and are later than `until`, get their scores now.
+        """
+        roster, waiting = self._roster, None
+        if entity.model is None:
+            waiting = roster.rows.take_unscored(entity, until)
+        firsts = [one.first_row - _WARMING_MARGIN for one in roster.open.get(entity.name, ()) if one.kind == "anomaly"]
+        warm_from = min([entity.next_row - _WARMING_ROWS, *firsts]) if entity.model else entity.next_row
+        roster.assign(entity, model, entity.name, warm_from, keys)
+        roster.take_snapshot(entity)
+        if waiting:
+            start = 0
+            for part in stretches(waiting.arrival):
+                self._take(entity, part, waiting.at[start : (start := start + len(part.seconds))])
+        roster.save(entity)

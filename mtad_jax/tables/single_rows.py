@@ -1,0 +1,126 @@
+"""Reads rows that come one at a time, as the training table was read."""
+
+import csv
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mtad_jax.errors import InputError, listing, require
+from mtad_jax.tables.dates import DAY, from_day_numbers, parse_time, time_kind
+from mtad_jax.tables.delimited import split_line
+from mtad_jax.tables.header import TIME_NAME
+from mtad_jax.tables.numbers import is_missing, parse_number
+from mtad_jax.tables.options import Layout, ReadOptions, key
+
+_MOST_HEADERS = 64
+
+
+class Row(NamedTuple):
+    values: np.ndarray
+    texts: list[Any]  # the cells of the layout's text columns
+    time: Any
+    entity: str | None
+
+
+class _Places(NamedTuple):
+    """Where a row's parts are among its cells."""
+
+    channels: list[int]
+    texts: list[int | None]
+    times: list[int]
+    entity: int | None
+
+
+def _name(cell: Any) -> str:
+    return "" if cell is None else str(cell).strip()
+
+
+def csv_row(header: Sequence[str], delimiter: str, line: str) -> dict[str, Any]:
+    try:
+        cells = split_line(line, delimiter)
+    except csv.Error as error:
+        raise InputError(str(error)) from error
+    require(len(cells) == len(header), f"it has {len(cells)} cells, and the header has {len(header)}")
+    return dict(zip(header, cells, strict=True))
+
+
+class RowReader:
+    def __init__(self, layout: Layout, options: ReadOptions) -> None:
+        self._layout, self._options = layout, options
+        self._channels = [key(name) for name in layout.channels]
+        self._known_places: dict[tuple, _Places] = {}
+
+    def roles(self, columns: Sequence[str]) -> tuple[list[str], str | None]:
+        """The keys of the time columns and of the entity column. Raises if a channel is missing."""
+        keys, layout, options = dict.fromkeys(key(name) for name in columns), self._layout, self._options
+        lacking = [name for name, own in zip(layout.channels, self._channels, strict=True) if own not in keys]
+        require(not lacking, f"the stream lacks the column {listing(lacking)}, which the model was fitted on. Add it.")
+        times = [key(name) for name in (options.time_column.split(",") if options.time_column else layout.time_columns)]
+        if not times or not set(times) <= set(keys):
+            require(not options.time_column, f"the stream has no column {options.time_column!r}. Check --time-column.")
+            times = [name for name in keys if TIME_NAME.fullmatch(name) and name not in self._channels]
+            times = times if times == ["date", "time"] else times[:1]
+        entity = key(options.entity_column or layout.entity_column or "entity")
+        return times, entity if layout.fleet and entity in keys else None
+
+    def with_gaps(self, row: Mapping[str, Any]) -> dict[str, Any]:
+        """A field that a JSON row leaves out is a gap, as in a file."""
+        channels, given = self._layout.channels, {key(name) for name in row}
+        absent = [name for name, own in zip(channels, self._channels, strict=True) if own not in given]
+        require(len(absent) < len(channels), f"it has none of the model's channels: {listing(channels)}")
+        return {**row, **dict.fromkeys(absent)}
+
+    def _places(self, columns: tuple) -> _Places:
+        if columns not in self._known_places:
+            if len(self._known_places) >= _MOST_HEADERS:
+                self._known_places.clear()
+            (times, entity), place = self.roles(columns), {key(name): at for at, name in enumerate(columns)}
+            self._known_places[columns] = _Places(
+                [place[name] for name in self._channels],
+                [place.get(key(name)) for name in self._layout.text_columns],
+                [place[name] for name in times],
+                None if entity is None else place[entity],
+            )
+        return self._known_places[columns]
+
+    def _number(self, cell: Any, channel: str) -> float:
+        try:
+            if isinstance(cell, str):
+                return parse_number(cell, self._options.decimal, self._layout.decimal, self._layout.units.get(channel))
+            return math.nan if cell is None else float(cell)
+        except (TypeError, ValueError, OverflowError) as error:
+            raise InputError(f"{channel}: {error}") from None
+
+    def read(self, row: Any) -> Row:
+        """`row` maps column names to cells, or has the channels' values in order."""
+        names, time, entity = self._layout.channels, None, None
+        texts: list[Any] = [None] * len(self._layout.text_columns)
+        if hasattr(row, "keys"):
+            columns, cells = tuple(row.keys()), [cell for _, cell in row.items()]
+            if self._layout.named or set(self._channels) <= set(map(key, columns)):
+                places = self._places(columns)
+                time = " ".join(str(cells[at]).strip() for at in places.times) or None
+                entity = None if places.entity is None else _name(cells[places.entity])
+                texts = [None if at is None else cells[at] for at in places.texts]
+                cells = [cells[at] for at in places.channels]
+        else:
+            cells = list(np.ravel(np.asarray(row, object)))
+        require(
+            len(cells) == len(names),
+            f"the row has {len(cells)} values, and the model needs {len(names)}: {listing(names)}.",
+        )
+        values = np.array([self._number(cell, name) for cell, name in zip(cells, names, strict=True)])
+        return Row(values, texts, time, entity)
+
+    def seconds(self, time: Any, previous: float) -> float | None:
+        """None for a row without a time. A time of day alone is taken for the one nearest to the `previous` row's."""
+        if time is None or is_missing(str(time)):
+            return None
+        seconds = parse_time(time, self._options.date_order, self._layout.date_order)
+        if self._layout.day_numbers and seconds < 1e5:
+            seconds = float(from_day_numbers(np.array([seconds]))[0])
+        if seconds < previous - DAY / 2 and time_kind(str(time)) == "clock":
+            seconds += DAY * round((previous - seconds) / DAY)
+        return seconds

@@ -1,0 +1,85 @@
+"""Stand-ins for Prometheus and Alertmanager on loopback, whose clocks and faults a test controls."""
+
+import contextlib
+import json
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from urllib.parse import parse_qsl, urlsplit
+
+import numpy as np
+
+
+class Fake:
+    """`failures` are the next answers, as (status, body). While `down`, it hangs up."""
+
+    def __init__(self):
+        self.requests, self.failures, self.down = [], [], False
+
+    @contextlib.contextmanager
+    def serving(self):
+        fake = self
+
+        class Handler(BaseHTTPRequestHandler):
+            def respond(self):
+                body, url = self.rfile.read(int(self.headers.get("Content-Length", 0))), urlsplit(self.path)
+                if fake.down:
+                    return
+                fake.requests.append((url.path, self.headers))
+                status, content = fake.failures.pop(0) if fake.failures else fake.answer(url.query, body)
+                content = (content if isinstance(content, str) else json.dumps(content)).encode()
+                self.send_response(status)
+                self.send_header("Content-Length", str(len(content)))
+                self.send_header("Content-Type", "text/plain; version=0.0.4")
+                self.end_headers()
+                self.wfile.write(content)
+
+            do_GET = do_POST = respond
+
+            def log_message(self, *arguments):
+                pass
+
+        with HTTPServer(("127.0.0.1", 0), Handler) as server:
+            threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+            self.url = f"http://127.0.0.1:{server.server_port}"
+            try:
+                yield self
+            finally:
+                server.shutdown()
+
+
+class FakePrometheus(Fake):
+    """`series` maps each query to (labels, function of the times) pairs. A function gives None for an absent step."""
+
+    def __init__(self):
+        super().__init__()
+        self.series, self.warnings, self.most_points, self.ranges = {}, [], 11_000, []
+
+    def answer(self, query, body):
+        fields = dict(parse_qsl(query or body.decode()))
+        start, end, step = (float(fields[name]) for name in ("start", "end", "step"))
+        self.ranges.append((start, end))
+        times = start + step * np.arange(round((end - start) / step) + 1)
+        if len(times) > self.most_points:
+            return 400, {"status": "error", "error": "exceeded maximum resolution of 11,000 points per timeseries"}
+        if fields["query"] not in self.series:
+            return 400, {"status": "error", "errorType": "bad_data", "error": "1:4: parse error: unexpected end"}
+        result = [
+            {"metric": labels, "values": [[time, str(value)] for time in times if (value := at(time)) is not None]}
+            for labels, at in self.series[fields["query"]]
+        ]
+        data = {"resultType": "matrix", "result": [one for one in result if one["values"]]}
+        return 200, {"status": "success", "data": data, "warnings": self.warnings}
+
+
+class FakeAlertmanager(Fake):
+    def __init__(self):
+        super().__init__()
+        self.alerts = []
+
+    def answer(self, query, body):
+        self.alerts += json.loads(body)
+        return 200, ""
+
+    def take(self):
+        alerts, self.alerts = self.alerts, []
+        return alerts
