@@ -16,7 +16,7 @@ from typing import Any
 ROOT = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(ROOT))
 
-from benchmarks import latency, scale, speed
+from benchmarks import latency, scale, service, speed
 from mtad_jax.models import registry
 from mtad_jax.runs.markdown import (
     markdown,
@@ -194,6 +194,7 @@ TABLES: dict[str, Callable[[], str]] = {
     },
     "speed": lambda: speed.table(_benchmark("speed")),
     "scale": lambda: scale.table(_benchmark("scale")),
+    "service": lambda: service.table(_benchmark("service")),
     "latency": lambda: latency.table(_benchmark("latency")),
 }
 

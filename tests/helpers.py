@@ -1,7 +1,6 @@
 import contextlib
 import functools
 import os
-import signal
 import subprocess
 import sys
 import time
@@ -95,16 +94,18 @@ def finish(process, code=0, seconds=300):
     return output, errors
 
 
-def command(*arguments, environment=None, **options):
+def command(*arguments, environment=None, through=(), **options):
     """The installed `mtad`, in a process of its own."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
-    line = [Path(sys.executable).with_name("mtad"), *map(str, arguments)]
+    line = [*through, Path(sys.executable).with_name("mtad"), *map(str, arguments)]
     return subprocess.Popen(line, env=os.environ | (environment or {}), **pipes | options)
 
 
 @contextlib.contextmanager
 def serving(*arguments):
-    with command(*arguments, preexec_fn=lambda: signal.alarm(600)) as process:  # it ends even if the tests are killed
+    """The installed `mtad`, with an alarm that ends it even if the tests are killed."""
+    alarmed = [sys.executable, "-c", "import os, signal, sys; signal.alarm(600); os.execv(sys.argv[1], sys.argv[1:])"]
+    with command(*arguments, through=alarmed) as process:
         try:
             yield process
         finally:

@@ -68,7 +68,9 @@ class WindowScorer:
         self._model, self._params = model, params
         on_cpu = _CPU_TILE if model.solve is None else _CLOSED_FORM_TILE
         self._tile = tile or (on_cpu if devices.on_cpu() else _ACCELERATOR_TILE)
-        self._replicated = functools.cache(functools.partial(devices.replicate, params))
+        replicate = functools.partial(devices.replicate, params)
+        # On a CPU a copy is quick, and keeping one for each of a thousand entities isn't cheap.
+        self._replicated = replicate if devices.on_cpu() else functools.cache(replicate)
 
     @functools.cached_property
     def _on_one_device(self) -> Params:

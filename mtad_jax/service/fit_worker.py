@@ -23,9 +23,10 @@ from mtad_jax.service.database import Database
 from mtad_jax.service.histories import History
 from mtad_jax.settings import ThresholdConfig
 from mtad_jax.support.hushing import hush_orbax
+from mtad_jax.support.machine import return_freed_memory
 from mtad_jax.support.progress import log
 
-_VALUES_AT_ONCE, _ENTITIES_AT_ONCE = 6_000_000, 100
+_VALUES_AT_ONCE, _ENTITIES_AT_ONCE = 4_000_000, 40
 _FULL_WINDOWS = 400  # rows; an entity with fewer shrinks the window of all in its batch
 
 
@@ -100,6 +101,7 @@ class _Batch:
         except InputError as error:
             _say(error=str(error), short={one.arrival.entity: 0 for one, _ in self._members})
         self._members = []
+        return_freed_memory()
 
 
 def _series(history: History, layout: Any) -> Any:

@@ -13,6 +13,7 @@ from mtad_jax.errors import InputError, listing
 from mtad_jax.service.health import FIT, PROMETHEUS, Health
 from mtad_jax.service.intake import Intake
 from mtad_jax.service.roster import Roster
+from mtad_jax.support.machine import return_freed_memory
 from mtad_jax.support.progress import log
 
 _ADOPTED_AT_ONCE = 10
@@ -109,6 +110,7 @@ class Refitter:
         if not self._waiting:
             self._health.ready = self._health.ready or job.fitted > 0
             roster.shelf.release(roster.models_in_use())
+            return_freed_memory()
 
     def _postpone(self, rows_by_entity: dict[str, int]) -> None:
         """Until they have enough rows. Meanwhile any model that they have stays."""

@@ -1,6 +1,7 @@
 """The cores and memory that this process may use, inside a container too."""
 
 import contextlib
+import ctypes
 import math
 import mmap
 import os
@@ -63,6 +64,13 @@ def memory_left() -> float:
         if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
             left.append(limit - reserved)
     return min(left)
+
+
+def return_freed_memory() -> None:
+    """The GNU allocator otherwise keeps what a large, passing job has freed."""
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError, OSError):  # other C libraries have no such function
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def peak_memory_mb() -> float | None:

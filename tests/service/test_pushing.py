@@ -66,9 +66,9 @@ def test_json_in_every_shape_gets_streams_fields(start, model):
     ]
     answers = [one for body in bodies for one in service.http.post("/api/v1/rows", content=body, headers=JSON).json()]
     for answer, row in zip(answers, rows, strict=True):
-        assert list(answer) == list(expected := stream.update({"flow": None} | row))
+        expected = stream.update({"flow": None} | row)
         numbers = {name: pytest.approx(expected[name], rel=1e-4) for name in ("score", "threshold")}
-        assert answer == expected | numbers
+        assert answer == expected | numbers and list(answer) == list(expected)
 
 
 def test_rows_that_are_sent_again_count_once(start, model):
@@ -203,7 +203,7 @@ def test_a_model_of_format_1_serves_rows_without_times_or_entities(start, tmp_pa
 
 def test_pushed_rows_are_refitted_from_the_store_and_a_newcomer_gets_a_model(start, model, clock):
     service = start(model=model, refit="5m", min_rows=100)
-    push(service, pl.concat([ROWS, table("new", waves(250, seed=5), 750)]))
+    push(service, pl.concat([ROWS, table("new", waves(250, seed=5, start=750), 750)]))
     given = service.roster.entities["web"].model
     clock.now += 301
     assert given not in service.settle().roster.models_in_use() and service.health.fits == {"success": 1}

@@ -43,8 +43,8 @@ class Exporter(Fake):
         )
 
 
-def backfill(folder, count):
-    seconds, values = int(time.time()) + np.arange(-count, 0), readings(count, seed=0)
+def backfill(folder, count, ahead=0):
+    seconds, values = int(time.time()) + ahead + np.arange(-count, 0), readings(count, seed=0)
     pairs = [(m, metric, h, host) for m, metric in enumerate(METRICS) for h, host in enumerate(HOSTS)]
     series = ((named(metric, host, job="hosts", instance="x"), values[:, m, h]) for m, metric, h, host in pairs)
     servers.backfill(folder, seconds, series)
@@ -110,11 +110,13 @@ def test_a_fault_reaches_alertmanager_once_through_a_kill_and_outages(tmp_path, 
             {"job_name": "hosts", "static_configs": [{"targets": [exporter.url[7:]], "labels": {"instance": "x"}}]},
             {"job_name": "mtad", "honor_labels": True, "static_configs": [{"targets": [ours]}]},
         ]
-        backfill(tmp_path, 1300)
+        seconds, _ = backfill(tmp_path, 1300, ahead=15)  # by when Prometheus has begun to scrape
         config = json.dumps({"global": {"scrape_interval": "1s"}, "scrape_configs": scrapes})
         first_prometheus.enter_context(servers.prometheus(tmp_path, prometheus, config))
         with serving(*flags), servers.alertmanager(tmp_path, alertmanager):
-            eventually(lambda: get(f"http://{ours}/readyz").is_success and len(exporter.requests) > 3)
+            eventually(
+                lambda: get(f"http://{ours}/readyz").is_success and time.time() > seconds[-1] + 5 and exporter.requests
+            )
             eventually(lambda: not alerts())
             exporter.fault = 40
             (alert,) = eventually(alerts)
