@@ -56,7 +56,8 @@ class Intake:
         return tracker.incidents
 
     def _record(self, entity: Entity, scorer: Scorer | None, incident: Incident) -> None:
-        incident.lasted = explaining.how_long(incident, entity, self.interval or 0)
+        before, incident.lasted = incident.lasted, explaining.how_long(incident, entity, self.interval or 0)
+        incident.reason = incident.reason.replace(f" for {before}.", f" for {incident.lasted}.")
         if incident.kind == _UNKNOWN:
             incident.reason = "this entity wasn't in training, so its rows have no score."
         elif scorer and explaining.is_due(incident):
