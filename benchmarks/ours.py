@@ -101,5 +101,5 @@ class Ours:
 
 
 if __name__ == "__main__":
-    use_every_core()
+    use_every_core(keep_compiled=False)
     cases.serve(Ours(sys.argv[1], int(sys.argv[2])))

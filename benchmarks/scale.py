@@ -27,7 +27,7 @@ from mtad_jax.support.progress import log
 def measure(
     name: str, changes: dict[str, Any], entities: int, rows: int, channels: int = cases.CHANNELS
 ) -> dict[str, Any]:
-    use_every_core()
+    use_every_core(keep_compiled=False)
     from mtad_jax.engine.fleet import fit_fleet
     from mtad_jax.engine.monitor import Monitor
     from mtad_jax.models import registry

@@ -67,7 +67,7 @@ class _Watched:
 
     def phase(self, name: str, is_over: Callable[[dict[str, float]], object]) -> dict[str, Any]:
         started, scraped_at = time.perf_counter(), -np.inf
-        waits, memory, steps, lags = [], [], set(), []
+        waits, memory, steps, lags = list[float](), list[float](), set[float](), list[float]()
         while not (self.metrics and waits and is_over(self.metrics)):
             require(self._process.poll() is None, f"the service ended during {name}. Its output says why.")
             with contextlib.suppress(httpx.ConnectError):

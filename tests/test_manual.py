@@ -28,12 +28,7 @@ def installed(tmp_path_factory):
     zipfile.ZipFile(next(folder.glob("*.whl"))).extractall(folder)
     scripts = str(os.path.dirname(sys.executable))  # noqa: PTH120
     environment = os.environ | {"PYTHONPATH": str(folder), "PATH": scripts + os.pathsep + os.environ["PATH"]}
-    # The pages fit the same samples again and again, at a user's size.
-    environment |= {
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": "false",
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.mktemp("compiled")),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
+    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "false"  # the pages work at a user's size
     where = [sys.executable, "-c", "import mtad_jax.datasets.download as d; print(d.__file__, len(d.upstream()))"]
     assert subprocess.check_output(where, cwd=folder.parent, env=environment, text=True).startswith(str(folder))
     return environment

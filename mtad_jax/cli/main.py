@@ -10,6 +10,7 @@ from mtad_jax.cli.arguments import MODELS, add_settings, add_training, names
 from mtad_jax.cli.live_flags import add_listen, add_pull, add_serve
 from mtad_jax.cli.process import command, use_every_core
 from mtad_jax.settings import DELAY, VUS_BUFFER
+from mtad_jax.support.compile_cache import keep_compiled_programs
 
 _PROMETHEUS = "--prometheus http://localhost:9090 --query node_load1"
 _EXAMPLES = {
@@ -151,4 +152,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     with command(arguments.quiet):
         if arguments.command in ("fit", "detect", "scan", "demo"):
             use_every_core()
+        elif arguments.command == "stream":
+            keep_compiled_programs()
         importlib.import_module(f"mtad_jax.cli.{arguments.command}_command").run(arguments)

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterator
 
 from mtad_jax.errors import InputError
+from mtad_jax.support.compile_cache import keep_compiled_programs
 from mtad_jax.support.files import cant_write
 from mtad_jax.support.hushing import hush_orbax
 from mtad_jax.support.machine import core_count, visible_cores
@@ -19,8 +20,11 @@ class _Formatter(logging.Formatter):
         return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
 
 
-def use_every_core() -> None:
-    """One CPU device per core, unless the user chose a number. XLA's own threads add little at these sizes."""
+def use_every_core(keep_compiled: bool = True) -> None:
+    """One CPU device per core, unless the user chose a number. XLA's own threads add little at these sizes.
+
+    `keep_compiled` turns the compilation cache on too. Benchmarks of compiling leave it off.
+    """
     cores = core_count()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads spin, which costs dearly on a busy machine
     if cores < visible_cores():  # these libraries count the host's cores, and a quota would throttle their threads
@@ -31,6 +35,8 @@ def use_every_core() -> None:
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.environ.get("XLA_FLAGS", ""):
         with contextlib.suppress(RuntimeError):  # JAX has already started, in a program that calls `main`
             jax.config.update("jax_num_cpu_devices", cores)
+    if keep_compiled:
+        keep_compiled_programs()
 
 
 def _drop_standard_output() -> None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from mtad_jax.cli.live_flags import options_of, require_extra
 from mtad_jax.errors import InputError
 from mtad_jax.service.config import ServiceConfig
+from mtad_jax.support.compile_cache import keep_compiled_programs
 from mtad_jax.support.stopping import serving
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ def opened(config: ServiceConfig) -> Iterator[tuple["Service", Callable[..., Non
         from mtad_jax.service.roster import StoreFailed
         from mtad_jax.service.running import Service
 
+        keep_compiled_programs()
         with claimed_state(config):
             try:
                 service = Service(config)

@@ -3,11 +3,11 @@
 from typing import Literal
 
 import numpy as np
-from scipy.signal import lfilter
 
 from mtad_jax.datasets.recording import Recording
 from mtad_jax.metrics import Labels
 from mtad_jax.metrics.root_cause import Cause
+from mtad_jax.support.decay import decayed_sums
 from mtad_jax.support.spans import runs
 
 SERVER_CHANNELS = ("requests", "cpu", "memory", "latency", "errors", "disk_io", "net_in", "net_out")
@@ -19,7 +19,7 @@ _DAY = 288  # rows of five minutes
 def _wander(rng: np.random.Generator, shape: tuple[int, ...], memory: float) -> np.ndarray:
     """First-order autoregressive noise of unit variance."""
     draws = rng.normal(size=(shape[0] + 200, *shape[1:]))
-    return lfilter([np.sqrt(1 - memory**2)], [1, -memory], draws, axis=0)[200:]
+    return decayed_sums(np.sqrt(1 - memory**2) * draws, memory)[200:]
 
 
 def _server_faults(length: int) -> list[dict[str, np.ndarray]]:

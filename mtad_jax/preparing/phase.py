@@ -7,10 +7,10 @@ Without timestamps, every phase is a candidate. Either way, the candidate that h
 import itertools
 
 import numpy as np
-from scipy.signal import lfilter
 
 from mtad_jax.preparing.seasons import PHASE_MEMORY, PHASE_STRIDE, Season, leeway
 from mtad_jax.support.clocks import DAY, HOUR, clock_changes, near_clock_change
+from mtad_jax.support.decay import decayed_sums
 
 _CYCLES_REMEMBERED = 2
 _MOST_PER_CHANNEL = 12.0  # of one row's misfit, so that a fault says little about the phase
@@ -38,7 +38,7 @@ class Phase:
     def _choose(self, misfit: np.ndarray, memory: float) -> np.ndarray:
         """The best candidate after each row. A `memory` of 0 rows judges each row alone, and settles nothing."""
         state, kept = self.state, 1 - 1 / max(memory, 1)
-        total = lfilter([1], [1, -kept], misfit, axis=0, zi=kept * state["misfit"][None])[0]
+        total = decayed_sums(misfit, kept, state["misfit"])
         if memory:
             state["misfit"], state["settled"] = total[-1], total[-1].argmin()
             return total.argmin(1)

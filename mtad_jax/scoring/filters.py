@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.signal import lfilter
+
+from mtad_jax.support.decay import decayed_sums
 
 _MEDIAN_BLOCK, _MEDIAN_BLOCKS = 100, 21
 
@@ -17,8 +18,9 @@ def ewma(values: np.ndarray, span: float, previous: np.ndarray) -> np.ndarray:
     weight = 2 / (span + 1)
     if len(values) == 1:
         return weight * values + (1 - weight) * previous
-    start = (1 - weight) * np.broadcast_to(previous, (1, *values.shape[1:]))
-    return lfilter([weight], [1, weight - 1], values, axis=0, zi=start)[0]
+    sums = decayed_sums(values, 1 - weight, np.asarray(previous, float) / weight)
+    sums *= weight
+    return sums
 
 
 def blocks(position: int, count: int, size: int) -> Iterator[tuple[slice, bool]]:

@@ -11,20 +11,21 @@ from mtad_jax.service.config import Server
 from mtad_jax.service.connections import Connection
 from mtad_jax.service.event_log import EventLog
 from mtad_jax.service.health import Health
-from mtad_jax.service.records import ANOMALY, Incident
+from mtad_jax.service.ledger import ANOMALY, Incident
 
 RESEND_SECONDS, _RESENDS_AHEAD = 60, 4
 # An event that ended before Alertmanager heard of it stays firing this long, which outlasts the default `group_wait`.
 HOLD_SECONDS = 35
 _LOOK_SECONDS, _RETRY_SECONDS, _PROBE_SECONDS, _TIMEOUT_SECONDS = 0.5, 3, 15, 10
 _ALERTS_AT_ONCE, _MOST_REASONS = 500, 5
+_YEAR_9999 = 2.53e11
 _OWN_LABELS = ("alertname", "entity", "kind")
 
 Owed = list[tuple[Incident, float | None]]
 
 
 def iso(seconds: float) -> str:
-    moment = datetime.datetime.fromtimestamp(seconds, datetime.UTC)
+    moment = datetime.datetime.fromtimestamp(min(max(seconds, 0), _YEAR_9999), datetime.UTC)
     return moment.isoformat(timespec="milliseconds" if moment.microsecond else "seconds").replace("+00:00", "Z")
 
 

@@ -18,6 +18,10 @@ class Unavailable(InputError):
     """A failure that may pass."""
 
 
+class TooSlow(Unavailable):
+    """A smaller request might have been answered in time."""
+
+
 def secret(file: Path | None, variable: str) -> str | None:
     try:
         text = (file.read_text(encoding="utf-8-sig") if file else os.environ.get(variable, "")).strip()
@@ -87,13 +91,16 @@ class Connection:
                 advice = f"Check its name, or pass its authority's certificate with --{kind}-ca-file."
                 raise InputError(f"{self.title} has a certificate that isn't trusted. {advice}") from None
             cause = "it timed out" if isinstance(error, httpx.TimeoutException) else brief(error).rstrip(".")
-            raise Unavailable(f"can't reach {self.title}: {cause}. Check that it runs there.") from None
+            failure = TooSlow if isinstance(error, httpx.ReadTimeout) else Unavailable
+            raise failure(f"can't reach {self.title}: {cause}. Check that it runs there.") from None
         said = f"{self.title} answered {answer.status_code} {answer.reason_phrase}".strip()
         if answer.status_code in (401, 403) or answer.is_redirect:
             advice = f"Check --{kind}-token-file, or --{kind}-user and --{kind}-password-file, and --tenant."
             raise InputError(f"{said}. {'Use the address that it leads to, or log in. ' * answer.is_redirect}{advice}")
         if answer.status_code in (408, 429) or answer.is_server_error:
-            raise Unavailable(f"{said}{self.complaint(answer)}. Try again when it is well.")
+            complaint = self.complaint(answer)
+            failure = TooSlow if answer.status_code == 504 or re.search("timed? ?out", complaint) else Unavailable
+            raise failure(f"{said}{complaint}. Try again when it is well.")
         is_about_content = answer.status_code in (400, 422)
         require(answer.is_success or is_about_content, f"{said}. Check the address, with any path prefix.")
         return answer

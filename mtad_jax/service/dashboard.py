@@ -17,7 +17,7 @@ from mtad_jax.service.database import Database
 from mtad_jax.service.event_log import EventLog
 from mtad_jax.service.exposition import open_kinds
 from mtad_jax.service.health import Health
-from mtad_jax.service.records import ANOMALY, Entity, Incident
+from mtad_jax.service.ledger import ANOMALY, Entity, Incident
 from mtad_jax.service.row_log import RowLog
 from mtad_jax.settings import CONDITION_KINDS
 from mtad_jax.support.clocks import duration

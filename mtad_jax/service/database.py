@@ -18,7 +18,8 @@ BEGIN;
 CREATE TABLE notes (name TEXT PRIMARY KEY, value TEXT);
 CREATE TABLE entities (
     id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT UNIQUE, labels TEXT, model TEXT, member TEXT, warm_from INTEGER,
-    next_row INTEGER, last REAL, clock REAL, heard_at REAL, ratio REAL, silence_limit REAL, fit_at INTEGER
+    next_row INTEGER, last REAL, clock REAL, highest_clock REAL, heard_at REAL, ratio REAL, silence_limit REAL,
+    fit_at INTEGER
 );
 CREATE TABLE learnt_series (entity INTEGER PRIMARY KEY REFERENCES entities ON DELETE CASCADE, keys TEXT);
 CREATE TABLE snapshots (
@@ -36,7 +37,7 @@ CREATE TABLE rows (
 CREATE TABLE events (
     id INTEGER PRIMARY KEY AUTOINCREMENT, entity TEXT, labels TEXT, kind TEXT, start REAL, last REAL, first_row INTEGER,
     last_row INTEGER, opened_at REAL, closed_at REAL, severity REAL, channels TEXT, shares TEXT, reason TEXT,
-    lasted TEXT, tally TEXT, explained_at INTEGER
+    lasted TEXT, tally TEXT, explained_at INTEGER, announced INTEGER
 );
 CREATE INDEX events_of ON events (entity);
 CREATE INDEX events_by_end ON events (closed_at);

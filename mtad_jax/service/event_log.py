@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from mtad_jax.service.database import Database
-from mtad_jax.service.records import Incident
+from mtad_jax.service.ledger import Incident
 from mtad_jax.support.clocks import DAY
 
 _KEPT_SECONDS, _MOST_KEPT = 30 * DAY, 100_000
@@ -14,13 +14,20 @@ _KEPT_SECONDS, _MOST_KEPT = 30 * DAY, 100_000
 class EventLog:
     def __init__(self, database: Database, targets: Sequence[str] = ()) -> None:
         self._database, self._targets = database, targets
+        self._news_from = database.note("news_from") or 0
 
-    def save(self, incident: Incident, announce: bool = True) -> None:
-        is_new = not incident.id
+    def set_news_from(self, seconds: float) -> None:
+        """What ended before this is history, and alerts nobody."""
+        self._database.set_note("news_from", seconds)
+        self._news_from = seconds
+
+    def save(self, incident: Incident) -> None:
+        is_news = not incident.announced and incident.last >= self._news_from
+        incident.announced |= is_news
         self._database.save("events", incident)
-        if is_new and announce:
+        if is_news:
             rows = [(incident.id, target) for target in self._targets]
-            self._database.run_for_each("INSERT INTO outbox VALUES (?, ?, NULL)", rows)
+            self._database.run_for_each("INSERT OR IGNORE INTO outbox VALUES (?, ?, NULL)", rows)
 
     def open_ones(self) -> list[Incident]:
         return self._database.load(Incident, "SELECT * FROM events WHERE closed_at IS NULL ORDER BY id")
@@ -39,7 +46,8 @@ class EventLog:
         self._database.run(f"DELETE FROM outbox WHERE target NOT IN ({marks})", *self._targets)
         for target in self._targets:
             self._database.run(
-                "INSERT OR IGNORE INTO outbox SELECT id, ?, NULL FROM events WHERE closed_at IS NULL", target
+                "INSERT OR IGNORE INTO outbox SELECT id, ?, NULL FROM events WHERE closed_at IS NULL AND announced",
+                target,
             )
 
     def owed(self, target: str) -> list[tuple[Incident, float | None]]:

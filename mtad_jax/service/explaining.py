@@ -11,7 +11,7 @@ from mtad_jax.engine.monitor import Context, Rows
 from mtad_jax.engine.reasons import reason
 from mtad_jax.engine.trace import Trace, usual_range
 from mtad_jax.scoring.diagnosis import Event
-from mtad_jax.service.records import ANOMALY, Entity, Incident
+from mtad_jax.service.ledger import ANOMALY, Entity, Incident
 from mtad_jax.service.row_log import RowLog
 from mtad_jax.service.scorer import Scorer
 from mtad_jax.support.clocks import duration, is_date

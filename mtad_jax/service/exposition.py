@@ -12,7 +12,7 @@ from mtad_jax.service.alerting import labels_of
 from mtad_jax.service.config import ServiceConfig
 from mtad_jax.service.database import Database
 from mtad_jax.service.health import PROMETHEUS, STORE, Health
-from mtad_jax.service.records import ANOMALY, Entity
+from mtad_jax.service.ledger import ANOMALY, Entity
 from mtad_jax.settings import CONDITION_KINDS
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"

@@ -22,6 +22,7 @@ from mtad_jax.service.config import ServiceConfig
 from mtad_jax.service.database import Database
 from mtad_jax.service.histories import History
 from mtad_jax.settings import ThresholdConfig
+from mtad_jax.support.compile_cache import keep_compiled_programs
 from mtad_jax.support.hushing import hush_orbax
 from mtad_jax.support.machine import return_freed_memory
 from mtad_jax.support.progress import log
@@ -62,10 +63,12 @@ class _Batch:
         from mtad_jax.detector import Detector
         from mtad_jax.tables.options import RULES, Layout
 
+        keep_compiled_programs()
         config, channels = self._config, self._kind[0]
+        fixed = {name: value for name, value in config.overrides.items() if name not in config.thresholding}
         if config.model:
             self._given = self._given or Detector.load(config.model)
-        detector = Detector(**self._given.get_params()) if self._given else Detector(settings=config.overrides)
+        detector = Detector(**self._given.get_params()) if self._given else Detector(settings=fixed)
         if not config.source:
             return detector, dataclasses.replace(self._given.layout_, fleet=True)
         columns = {"time_columns": ("time",), "entity_column": "entity", "columns": ("time", "entity", *channels)}
@@ -98,8 +101,9 @@ class _Batch:
         try:
             if self._members:
                 _say(**self._fit())
-        except InputError as error:
-            _say(error=str(error), short={one.arrival.entity: 0 for one, _ in self._members})
+        except Exception as error:  # whatever one batch's data does, the others must get their models
+            cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {str(error)[:300]}"
+            _say(error=cause, short={one.arrival.entity: 0 for one, _ in self._members})
         self._members = []
         return_freed_memory()
 

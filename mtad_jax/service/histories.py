@@ -9,8 +9,8 @@ from mtad_jax.errors import InputError
 from mtad_jax.service.arrivals import Arrival
 from mtad_jax.service.config import ServiceConfig, Source
 from mtad_jax.service.database import Database
+from mtad_jax.service.ledger import ANOMALY, Entity
 from mtad_jax.service.range_queries import RangeQueries
-from mtad_jax.service.records import ANOMALY, Entity
 from mtad_jax.service.row_log import RowLog
 from mtad_jax.service.spool import scratch_folder, spooling
 
@@ -36,7 +36,7 @@ def _lively(arrival: Arrival) -> Arrival:
 
 def from_prometheus(config: ServiceConfig, source: Source, request: Mapping[str, Any], say: Say) -> Iterator[History]:
     wanted, unwanted, until = request["wanted"] and set(request["wanted"]), set(request["unwanted"]), request["until"]
-    queries, earliest = RangeQueries(source, lambda text: say(warning=text)), until
+    queries, earliest = RangeQueries(source, lambda text: say(warning=text), have_worked=True), until
     with scratch_folder(config.state / "models") as scratch, spooling(source, scratch) as spool:
         for page in queries.back_from(until, source.history_steps):
             for arrival in page.arrivals:

@@ -8,8 +8,8 @@ import numpy as np
 from mtad_jax.service import explaining
 from mtad_jax.service.arrivals import Arrival
 from mtad_jax.service.health import Health
+from mtad_jax.service.ledger import Entity, Incident
 from mtad_jax.service.range_queries import LOOKBACK_SECONDS
-from mtad_jax.service.records import Entity, Incident
 from mtad_jax.service.roster import Roster
 from mtad_jax.service.row_log import Results
 from mtad_jax.service.scorer import Held, Scorer, stretches
@@ -26,7 +26,7 @@ _UNKNOWN = "unknown-entity"
 class Intake:
     def __init__(self, roster: Roster, health: Health) -> None:
         self._roster, self._health, self._config = roster, health, roster.config
-        self.silence, self.news_from = Silence(roster), roster.database.note("news_from") or -math.inf
+        self.silence = Silence(roster)
         given = roster.shelf.given
         self.interval = self._config.source.step if self._config.source else given and given.layout.interval
 
@@ -62,17 +62,19 @@ class Intake:
             incident.reason = "this entity wasn't in training, so its rows have no score."
         elif scorer and explaining.is_due(incident):
             explaining.explain(self._roster.rows, entity, scorer, incident)
-        self._roster.record(incident, announce=incident.closed_at is None or incident.last > self.news_from)
+        self._roster.record(incident)
 
     def _take(self, entity: Entity, arrival: Arrival, at: np.ndarray) -> Results | None:
         roster, scorer, count = self._roster, self._roster.scorer(entity), len(at)
         unknown = [] if self._config.fits else [Held(_UNKNOWN, None, 0, count, 0, False)]
         results, held = scorer.score(arrival) if scorer else (None, unknown)
         roster.rows.add(entity, at, arrival, results)
-        self.silence.heard(entity, at, [one.start for one in held if one.kind == "silent"], self.news_from)
+        self.silence.heard(entity, at, [one.start for one in held if one.kind == "silent"])
         incidents, first = self._track(entity, at, results, held), entity.next_row
         entity.next_row, entity.last, entity.heard_at = first + count, float(at[-1]), time.time()
         entity.clock = None if math.isnan(arrival.seconds[-1]) else float(arrival.seconds[-1])
+        if entity.clock is not None:
+            entity.highest_clock = max(float(arrival.seconds.max()), entity.highest_clock or -math.inf)
         for incident in sorted(incidents, key=lambda one: one.first_row):
             self._record(entity, scorer, incident)
         if results:
@@ -81,7 +83,7 @@ class Intake:
         # Staggered, so that no step pays for the whole fleet's.
         if (first + entity.id) // _SNAPSHOT_ROWS != (entity.next_row + entity.id) // _SNAPSHOT_ROWS:
             roster.take_snapshot(entity)
-            roster.rows.forget(entity, entity.next_row - self.rows_kept)
+            roster.rows.forget(entity, first - self.rows_kept)  # a request that comes again finds all its rows
         roster.save(entity)
         return results
 

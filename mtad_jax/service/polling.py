@@ -16,7 +16,6 @@ from mtad_jax.service.roster import Roster
 _ENTITIES_AT_ONCE = 100
 _LOOK_BACK_STEPS = 120
 _RETRY_SECONDS = 3.0
-_SETTLING_STEPS = 12
 
 
 class Poller:
@@ -24,16 +23,15 @@ class Poller:
 
     def __init__(self, source: Source, roster: Roster, intake: Intake, health: Health) -> None:
         self._source, self._roster, self._intake, self._health = source, roster, intake, health
-        self._queries = RangeQueries(source, health.notice)
         self.cursor: int | None = roster.database.note("cursor")
-        self._failed_at, self._retry_at = 0.0, 0.0
+        self._queries = RangeQueries(source, health.notice, have_worked=self.cursor is not None)
+        self._blind_until, self._retry_at = time.time(), 0.0  # before this, Prometheus may not have been scraping
 
     def _begin(self, newest: int) -> int:
         """The latest steps are scored and not learnt, so that a fault that is under way isn't taken for normal."""
         first = newest - min(_LOOK_BACK_STEPS, self._source.history_steps // 10)
-        self._intake.news_from = self._source.time_of(newest)
         with self._roster.changing():
-            self._roster.database.set_note("news_from", self._intake.news_from)
+            self._roster.events.set_news_from(self._source.time_of(newest))
             self._roster.database.set_note("first_fit_until", None if self._roster.shelf.given else first)
         return first
 
@@ -67,11 +65,12 @@ class Poller:
             roster.database.set_note("cursor", page.last)
         self.cursor = page.last
 
-    def _check_silence(self, now: float) -> None:
-        """A Prometheus that is just back has no samples of anyone yet."""
-        is_settling = now < self._failed_at + _SETTLING_STEPS * self._source.step
-        if not (is_settling and self._intake.silence.latest < now - _SETTLING_STEPS * self._source.step / 2):
-            self._intake.silence.check_at_step(now)
+    def _check_queries(self) -> None:
+        barren = listing(repr(one.promql) for one in self._source.queries if one not in self._queries.fruitful)
+        if problem := self._queries.refusal or (barren and f"no series so far from {barren}. Check the query."):
+            self._health.fail("queries", problem)
+        else:
+            self._health.succeed("queries")
 
     def work(self) -> bool:
         """Take one page if any is due, and say whether one was."""
@@ -86,16 +85,14 @@ class Poller:
             if self.cursor is None and not isinstance(error, Unavailable):
                 raise  # it has never worked, so the user is there to mend it
             self._health.fail(PROMETHEUS, error)
-            self._failed_at, self._retry_at = time.time(), time.monotonic() + min(source.step, _RETRY_SECONDS)
+            self._blind_until, self._retry_at = time.time(), time.monotonic() + min(source.step, _RETRY_SECONDS)
             return False
         self._health.succeed(PROMETHEUS)
         self._store(page)
+        if self._queries.refusal:
+            self._blind_until = source.time_of(page.last)
         if page.last >= newest:
-            self._check_silence(source.time_of(page.last))
-            barren = [repr(one.promql) for one in source.queries if one not in self._queries.fruitful]
-            if barren:
-                self._health.fail("queries", f"no series so far from {listing(barren)}. Check the query.")
-            else:
-                self._health.succeed("queries")
+            self._intake.silence.check_at_step(source.time_of(page.last), self._blind_until)
+            self._check_queries()
         self._health.step_seconds = time.monotonic() - started
         return True

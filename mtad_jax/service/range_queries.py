@@ -1,6 +1,7 @@
 """Reads steps from Prometheus a page at a time, as each entity's rows."""
 
 import collections
+import itertools
 import re
 import time
 from collections.abc import Callable, Iterator
@@ -11,7 +12,7 @@ import numpy as np
 from mtad_jax.errors import InputError, require
 from mtad_jax.service.arrivals import Arrival
 from mtad_jax.service.config import Query, Source
-from mtad_jax.service.connections import Connection, Unavailable, brief
+from mtad_jax.service.connections import Connection, TooSlow, Unavailable, brief
 from mtad_jax.service.naming import entity_name, series_key
 from mtad_jax.support.progress import log
 
@@ -21,7 +22,7 @@ _POINTS_A_PAGE = 300_000  # as Python's objects they take about 50 MB
 _TIMEOUT_SECONDS, _LONGEST_GET = 130, 1500
 _PAUSES = (0.5, 1, 2, 4, 8, 15)
 _TOO_LARGE = re.compile(r"too many samples|maximum resolution|too many points|exceeds the limit|maxPointsPer", re.I)
-_MOST_WARNINGS = 20
+_MOST_WARNINGS, _MOST_REFUSALS = 20, 40
 
 
 class Page(NamedTuple):
@@ -34,13 +35,21 @@ class _TooLarge(InputError):
     pass
 
 
+class _Unanswerable(InputError):
+    """The query is well formed, and fails on these steps' data."""
+
+
 class RangeQueries:
-    def __init__(self, source: Source, on_warning: Callable[[str], None] | None = None) -> None:
+    """Once queries `have_worked`, what one can't give is a gap with a warning, so that it can't hold up the rest."""
+
+    def __init__(
+        self, source: Source, on_warning: Callable[[str], None] | None = None, have_worked: bool = False
+    ) -> None:
         self._source, self._connection = source, Connection(source.server, _TIMEOUT_SECONDS)
         self._on_warning, self._warned = on_warning or (lambda text: None), set[str]()
-        self._most_steps, self._most_series, self.has_answered = _MOST_STEPS, 0, False
-        self._empty_pages = 0
-        self.fruitful: set[Query] = set()
+        self._most_steps, self._most_series, self._empty_pages = _MOST_STEPS, 0, 0
+        self.have_worked, self.fruitful = have_worked, set[Query]()
+        self.refusal: str | None = None  # of some steps of the last page
 
     @property
     def steps_a_page(self) -> int:
@@ -71,18 +80,47 @@ class RangeQueries:
                 advice = "Check the address, and whether a proxy in front of it wants a login."
                 raise Unavailable(f"{connection.title} didn't answer as Prometheus does. {advice}") from None
         complaint = connection.complaint(answer)
-        kind = _TooLarge if _TOO_LARGE.search(complaint) else InputError
+        kind = _TooLarge if _TOO_LARGE.search(complaint) else _Unanswerable if answer.status_code == 422 else InputError
         raise kind(f"Prometheus refused {brief(query.promql)!r}{complaint}. Mend the query.")
+
+    def _object(self, problem: str) -> None:
+        require(self.have_worked, problem)
+        self._warn(problem)
+
+    def _ask_around_refusals(self, query: Query, first: int, last: int) -> list[dict[str, Any]]:
+        """A join fails for good on the steps in which a label changed. Halving finds the steps around them."""
+        ranges, answers, refusals = collections.deque([(first, last)]), [], []
+        while ranges:
+            start, end = ranges.popleft()
+            try:
+                answers.append(self._ask(query, start, end))
+            except _Unanswerable as error:
+                refusals.append(str(error))
+                if start < end and len(refusals) < _MOST_REFUSALS:
+                    ranges += [(start, (start + end) // 2), ((start + end) // 2 + 1, end)]
+        if not refusals:
+            return answers[0]
+        require(answers or self.have_worked, refusals[-1])
+        self.refusal = refusals[-1]
+        self._warn(f"some steps are left out, because {refusals[-1]}")
+        joined: dict[str, dict[str, Any]] = {}
+        for series in itertools.chain(*answers):
+            whole = joined.setdefault(
+                repr(sorted(series["metric"].items())), {"metric": series["metric"], "values": []}
+            )
+            whole["values"] += series.get("values", ())
+        return list(joined.values())
 
     def _series(self, query: Query, first: int, last: int) -> Iterator[tuple[tuple[str, ...], str, np.ndarray]]:
         """Each series' `--by` values, key and readings. Those are NaN if absent, and infinite if no number."""
         by, step, shown = self._source.by, self._source.step, repr(brief(query.promql))
-        found, unplaced = self._ask(query, first, last), 0
+        found, unplaced = self._ask_around_refusals(query, first, last), 0
         for series in found:
             try:
                 labels, readings = series["metric"], np.full(last - first + 1, np.nan)
                 if "values" not in series and "histograms" in series:
-                    raise InputError(f"{shown} gives native histograms. Wrap it in histogram_quantile or the like.")
+                    self._object(f"{shown} gives native histograms. Wrap it in histogram_quantile or the like.")
+                    continue
                 times, values = np.array(series["values"], float).reshape(-1, 2).T
                 rows = np.rint(times / step).astype(int) - first
                 inside = (rows >= 0) & (rows < len(readings))
@@ -100,18 +138,26 @@ class RangeQueries:
         if unplaced:
             label = ",".join(by)
             advice = f"Keep it, as in sum by ({label}) (...), or pass another --by. --by '' makes one entity of all."
-            require(query in self.fruitful, f"{shown} gives series without the label {label}. {advice}")
-            self._warn(f"some series of {shown} lack the label {label}, and are left out.")
+            if query in self.fruitful:
+                self._warn(f"some series of {shown} lack the label {label}, and are left out.")
+            else:
+                self._object(f"{shown} gives series without the label {label}. {advice}")
 
     def _page(self, first: int, last: int) -> Page:
         by_owner: dict[tuple[str, ...], dict[str, np.ndarray]] = collections.defaultdict(dict)
+        self.refusal = None
         for query in self._source.queries:
             for owner, key, readings in self._series(query, first, last):
-                clash = f"{brief(query.promql)!r} gives a series that another query gives. Name each, as NAME=PROMQL."
-                require(by_owner[owner].setdefault(key, readings) is readings, clash)
+                if by_owner[owner].setdefault(key, readings) is not readings:
+                    shown = repr(brief(query.promql))
+                    self._object(f"{shown} gives a series that another query gives. Name each, as NAME=PROMQL.")
         self._most_series = max(self._most_series, sum(map(len, by_owner.values())))
         self._empty_pages += not by_owner
-        self.has_answered, seconds, arrivals = True, self._source.time_of(np.arange(first, last + 1)), []
+        self.have_worked, seconds, arrivals = (
+            self.have_worked or bool(by_owner),
+            self._source.time_of(np.arange(first, last + 1)),
+            [],
+        )
         for owner, series in sorted(by_owner.items()):
             keys = tuple(sorted(series))
             values = np.stack([series[key] for key in keys], axis=1)
@@ -127,21 +173,22 @@ class RangeQueries:
         while True:
             steps = min(self.steps_a_page, last - first + 1)
             try:
-                return self._page(last - steps + 1, last) if backwards else self._page(first, first + steps - 1)
-            except _TooLarge:
-                if steps == 1:
+                page = self._page(last - steps + 1, last) if backwards else self._page(first, first + steps - 1)
+            except (_TooLarge, TooSlow) as error:
+                self._most_steps = max(steps // 2, 1)
+                if steps == 1 or isinstance(error, TooSlow):
                     raise
-                self._most_steps = steps // 2
+            else:
+                self._most_steps = min(self._most_steps + 1 + self._most_steps // 20, _MOST_STEPS)
+                return page
 
     def _page_with_patience(self, first: int, last: int) -> Page:
         for attempt, pause in enumerate(_PAUSES):
             try:
                 return self.page(first, last, backwards=True)
-            except Unavailable as error:
-                if attempt >= 3 and not self.has_answered:  # the address is probably wrong
+            except Unavailable:
+                if attempt >= 3 and not (self.have_worked or self._empty_pages):  # the address is probably wrong
                     raise
-                if "timed out" in str(error):
-                    self._most_steps = max(self.steps_a_page // 2, 1)
                 time.sleep(pause)
         return self.page(first, last, backwards=True)
 

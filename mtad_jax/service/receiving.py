@@ -11,8 +11,8 @@ from mtad_jax.result import top_channels
 from mtad_jax.scoring.diagnosis import severity
 from mtad_jax.service.arrivals import Arrival
 from mtad_jax.service.intake import Intake
+from mtad_jax.service.ledger import Entity
 from mtad_jax.service.pushed_rows import BodyReader, TooMuch, refusal, require_name
-from mtad_jax.service.records import Entity
 from mtad_jax.service.roster import Roster
 from mtad_jax.service.row_log import Results
 from mtad_jax.service.shelf import Shelved
@@ -77,7 +77,7 @@ class Receiver:
     def _answered_before(self, entity: Entity, pushed: list[_Pushed]) -> dict[tuple, dict[str, Any]]:
         """By time and readings. A client that got no answer can send its rows again, and they count once."""
         times, log = [one.seconds for one in pushed if one.has_time], self._roster.rows
-        if not times or entity.clock is None or min(times) > entity.clock:
+        if not times or entity.highest_clock is None or min(times) > entity.highest_clock:
             return {}
         if not (span := log.numbers_between(entity, min(times), max(times))):
             return {}

@@ -84,7 +84,12 @@ class Refitter:
         request |= {"whole_history": wanted is None or is_scheduled}
         request |= {"unwanted": [one.name for one in entities if one.model] if wanted is None else []}
         log.info("fitting %s", "the fleet" if request["whole_history"] else listing(wanted or (), 3))
-        self._job, self._health.fitting = _Job(request, is_scheduled), True
+        try:
+            self._job, self._health.fitting = _Job(request, is_scheduled), True
+        except OSError as error:
+            self._health.fits["failure"] += 1
+            self._health.fail(FIT, f"a fit couldn't start, and any earlier model stays in use: {error.strerror}.")
+            self._idle_until = time.monotonic() + _LONGEST_PAUSE / 10
 
     def _adopt_some(self) -> None:
         roster, config, job = self._roster, self._config, self._job

@@ -13,11 +13,13 @@ import numpy as np
 from mtad_jax.service.config import ServiceConfig
 from mtad_jax.service.database import Database, unusable
 from mtad_jax.service.event_log import EventLog
-from mtad_jax.service.records import Entity, Incident
+from mtad_jax.service.ledger import Entity, Incident
 from mtad_jax.service.row_log import RowLog
 from mtad_jax.service.scorer import Scorer, stretches
 from mtad_jax.service.shelf import Shelf
 from mtad_jax.support.stopping import uninterrupted
+
+_MOST_REPLAYED = 2000  # rows, where there is no snapshot
 
 
 class StoreFailed(Exception):
@@ -92,7 +94,8 @@ class Roster:
         if entity.name not in self._scorers:
             (keys,) = self.database.run("SELECT keys FROM learnt_series WHERE entity = ?", entity.id).fetchone()
             learnt = frozenset(json.loads(keys)) if self.config.source else None
-            scorer, first = Scorer(self.shelf[entity.model], entity.member, learnt), entity.warm_from
+            scorer = Scorer(self.shelf[entity.model], entity.member, learnt)
+            first = max(entity.warm_from, entity.next_row - _MOST_REPLAYED)
             query = "SELECT next_row, arrays FROM snapshots WHERE entity = ? AND identity = ?"
             if saved := self.database.run(query, entity.id, scorer.identity).fetchone():
                 first = saved["next_row"]
@@ -108,8 +111,8 @@ class Roster:
             cells = (entity.id, scorer.identity, entity.next_row, scorer.snapshot())
             self.database.run("INSERT OR REPLACE INTO snapshots VALUES (?, ?, ?, ?)", *cells)
 
-    def record(self, incident: Incident, announce: bool = True) -> None:
-        self.events.save(incident, announce)
+    def record(self, incident: Incident) -> None:
+        self.events.save(incident)
         others = [one for one in self.open.pop(incident.entity, ()) if one.id != incident.id]
         if still_open := others + [incident] * (incident.closed_at is None):
             self.open[incident.entity] = still_open

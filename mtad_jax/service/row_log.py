@@ -9,7 +9,7 @@ import numpy as np
 
 from mtad_jax.service.arrivals import Arrival, side_by_side, under
 from mtad_jax.service.database import Database
-from mtad_jax.service.records import Entity
+from mtad_jax.service.ledger import Entity
 
 _LAST_ROW = 2**62
 

@@ -51,7 +51,7 @@ class Scorer:
     def __init__(self, model: Shelved, member: str, learnt: frozenset[str] | None) -> None:
         self.fleet, self.layout, self.member, self._learnt = model.fleet, model.layout, member, learnt
         self.fitted, self._monitor = model.fleet.entities[member], Monitor(model.fleet, member)
-        self.identity = f"{model.name}:{member}:{model.fleet.settings.threshold.name}"
+        self.identity = f"{model.name}:{member}:{model.fleet.settings.threshold}"
         self.columns = (*model.fleet.channels, *model.layout.text_columns)
         self._second, self._row = math.nan, np.full(len(model.fleet.channels), np.nan)
 

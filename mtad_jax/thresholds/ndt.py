@@ -2,8 +2,8 @@
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
-from scipy.signal import lfilter
 
+from mtad_jax.support.decay import decayed_sums
 from mtad_jax.support.spans import runs
 
 
@@ -62,7 +62,7 @@ def rolling_ndt(
     Each row's threshold is the raw score that would bring its smoothed score to the batch's level.
     """
     scores, weight = np.asarray(scores, float), 2 / (span + 1)
-    smoothed = lfilter([weight], [1, weight - 1], scores, zi=[(1 - weight) * scores[0]])[0]
+    smoothed = decayed_sums(weight * scores, 1 - weight, scores[0])
     levels = np.empty(len(scores))
     for start in range(0, len(scores), batch):
         first = max(start + batch - history, 0)

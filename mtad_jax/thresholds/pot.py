@@ -1,7 +1,7 @@
 """Peaks over threshold, and its streaming form SPOT (Siffer, Fouque, Termier and Largouet, KDD 2017)."""
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # which imports its parts on first use
 
 _WANTED_PEAKS, _LEAST_PEAKS = 30, 10
 _MOST_STREAM_PEAKS = 2000
@@ -25,7 +25,9 @@ def fit_pareto(excesses: np.ndarray, censored: float = 0, ceiling: float = 0) ->
 
     grid = np.linspace(-10, 22, 33)
     best = grid[np.argmin([profile(point)[0] for point in grid])]
-    found = optimize.minimize_scalar(lambda point: profile(point)[0], bounds=(best - 1, best + 1), method="bounded")
+    found = scipy.optimize.minimize_scalar(
+        lambda point: profile(point)[0], bounds=(best - 1, best + 1), method="bounded"
+    )
     _, shape, scale = min(profile(found.x), profile(best))
     return float(shape), float(scale * largest)
 
@@ -40,7 +42,7 @@ def _can_fit(excesses: np.ndarray) -> bool:
 
 def _extrapolate(level: float, shape: float, scale: float, peak_rate: float, risk: float) -> float:
     # boxcox(x, shape) is (x ** shape - 1) / shape, and its limit at shape 0.
-    return level + scale * float(special.boxcox(peak_rate / risk, shape))
+    return level + scale * float(scipy.special.boxcox(peak_rate / risk, shape))
 
 
 def pot(scores: np.ndarray, risk: float = 1e-3, initial_quantile: float = 0.98) -> float:

@@ -118,6 +118,16 @@ def _by_length(jobs: Sequence[Job]) -> list[list[Job]]:
     return bands
 
 
+def _rounded_up(rows: int) -> int:
+    """By at most a quarter, or to 256, so that tables of about one length share a compiled program.
+
+    >>> _rounded_up(100), _rounded_up(4000), _rounded_up(4097)
+    (256, 4096, 5120)
+    """
+    step = max(2 ** (rows.bit_length() - 3), 256)
+    return -(-rows // step) * step
+
+
 def make_groups(jobs: Sequence[Job], model: Model, config: TrainingConfig) -> list[Group]:
     """Groups of similar length that fit in memory. Those cut from one band share a shape, and so one compilation."""
     device_count, working = devices.mesh().size, _working_bytes(model, config)
@@ -131,5 +141,6 @@ def make_groups(jobs: Sequence[Job], model: Model, config: TrainingConfig) -> li
         each = math.ceil(members / device_count)
         used = math.ceil(members / each)
         slots = each * used
-        groups += [Group(band[at : at + slots], slots, len(longest), used) for at in range(0, len(band), slots)]
+        rows = len(longest) if model.solve is None else _rounded_up(len(longest))
+        groups += [Group(band[at : at + slots], slots, rows, used) for at in range(0, len(band), slots)]
     return groups

@@ -53,6 +53,7 @@ class FakePrometheus(Fake):
     def __init__(self):
         super().__init__()
         self.series, self.warnings, self.most_points, self.ranges = {}, [], 11_000, []
+        self.too_slow_above, self.bad_step = None, (None, None)
 
     def answer(self, query, body):
         fields = dict(parse_qsl(query or body.decode()))
@@ -61,6 +62,10 @@ class FakePrometheus(Fake):
         times = start + step * np.arange(round((end - start) / step) + 1)
         if len(times) > self.most_points:
             return 400, {"status": "error", "error": "exceeded maximum resolution of 11,000 points per timeseries"}
+        if self.too_slow_above and len(times) > self.too_slow_above:
+            return 503, {"status": "error", "errorType": "timeout", "error": "query timed out in expression evaluation"}
+        if fields["query"] == self.bad_step[0] and start <= self.bad_step[1] <= end:
+            return 422, {"status": "error", "error": "found duplicate series for the match group"}
         if fields["query"] not in self.series:
             return 400, {"status": "error", "errorType": "bad_data", "error": "1:4: parse error: unexpected end"}
         result = [

@@ -163,6 +163,39 @@ def test_a_gap_in_one_host_is_its_silence_and_a_gap_in_all_is_none(resume, hosts
     ]
 
 
+@pytest.mark.parametrize("restarted", [False, True])
+def test_an_outage_longer_than_retire_silences_and_retires_nobody(resume, hosts, prometheus, clock, restarted):
+    hosts["a"][PAST + 1 : PAST + 203] = hosts["b"][PAST + 1 : PAST + 205] = np.nan  # scrapes resume in turn
+    service, prometheus.down = resume(retire="1h"), True
+    wind_on(service, clock, 200, at_once=200)
+    service, prometheus.down = resume(retire="1h") if restarted else service, False
+    wind_on(service, clock, 8)
+    assert not service.events(kind="silent") and all(
+        one.model and one.last == clock.now for one in service.roster.entities.values()
+    )
+    hosts["a"][PAST + 209 :] = hosts["b"][PAST + 209 :] = np.nan
+    wind_on(service, clock, 14)
+    assert [one["entity"] for one in service.events(kind="silent")] == ["a", "b"]
+
+
+def test_neither_a_step_that_always_fails_nor_a_slow_server_stops_the_catching_up(resume, hosts, prometheus, clock):
+    prometheus.bad_step, prometheus.too_slow_above = ("heat", clock.now + 60 * 37), 30
+    wind_on(service := resume(), clock, 150, at_once=150)
+    wind_on(service, clock, 4)
+    assert_no_step_missed(service, clock)
+    assert np.argwhere(np.isnan(service.stored("a")[2].readings)).tolist() == [[LOOK_BACK + 36, 2]]
+    assert "duplicate series" in service.health.notices[0] and not service.health.problems
+
+
+def test_what_ended_before_the_first_start_alerts_nobody(start, fitted, hosts, prometheus, alertmanager, clock):
+    hosts["a"][PAST - 55 : PAST - 53, 1] += 0.4
+    hosts["b"][PAST - 55 :, 1] += 2
+    flags = {"model": next((fitted / "models").iterdir()), "alertmanager": [alertmanager.url], "overrides": {}}
+    service = start(prometheus=prometheus.url, **OPTIONS | flags).settle()
+    assert {(one["entity"], one["open"]) for one in service.events()} == {("a", False), ("b", True)}
+    assert {one.entity for one, _ in service.roster.events.owed(alertmanager.url)} == {"b"}
+
+
 def test_a_dead_targets_repeated_sample_is_not_stuck(start, prometheus, clock, tmp_path):
     rows = pl.DataFrame(waves(500), METRICS).with_columns(time=Clock.now + 10 * pl.int_range(-600, -100))
     Detector("linear", settings={"model.window": 6}).fit({"a": rows, "b": rows}).save(tmp_path / "model")

@@ -109,7 +109,7 @@ def test_passing_trouble_is_retried_and_pages_shrink_to_the_servers_limit(pull, 
 )
 def test_failures_get_one_message_and_leave_no_file(pull, prometheus, flags, failure, message):
     prometheus.series |= {"none": [], "load offset 1h": prometheus.series["load"]}
-    prometheus.failures = [failure] * 9 if failure else []
+    prometheus.failures = [failure] * 99 if failure else []
     errors = [line for line in pull(*flags, code=2).splitlines() if not line.startswith("pulling")]
     assert len(errors) == 1 and message in errors[0] and "<html" not in errors[0]
 

@@ -79,6 +79,30 @@ def test_rows_that_are_sent_again_count_once(start, model):
     assert_as_detected(first + push(service, ROWS[280:])[20:], Detector.load(model).detect(ROWS))
 
 
+def test_a_request_longer_than_the_store_keeps_or_out_of_order_counts_once_too(start, model):
+    service, rows = start(model=model, keep="1h"), table("web", waves(900, start=600), 600)
+    assert push(service, rows) == push(service, rows)
+    for row in (1600, 1598, 1600):
+        push(service, table("web", waves(1), row))
+    assert service.roster.entities["web"].next_row == 902
+
+
+def test_a_new_sensitivity_applies_from_the_first_row_after_a_restart(start, model):
+    push(start(model=model), ROWS[:420])
+    answers = push(start(model=model, overrides={"threshold.sensitivity": 2}), ROWS[420:430])
+    expected = Detector.load(model).set_params(sensitivity=2).detect(ROWS[:430]).threshold[420:]
+    assert_close(np.array([one["threshold"] for one in answers]), expected)
+
+
+@pytest.mark.parametrize("time", ["2031-01-01 00:00", "1e21"])
+def test_one_wrong_clock_silences_nobody_else(start, model, clock, time):
+    service = start(model=model)
+    push(service, pl.concat([ROWS[:20], table("third", waves(10), 600)]))
+    clock.now += 20
+    push(service, table("third", waves(1), 610).with_columns(time=pl.lit(time)))
+    assert not service.settle().events(kind="silent")
+
+
 GOOD = '{"entity": "web", "time": "2025-01-07 00:00", "cpu": 1}'
 HEADER = f"time,entity,{','.join(CHANNELS)}\n2025-01-07 00:00,web,1,2,3\n"
 
@@ -186,7 +210,7 @@ def test_the_store_stops_growing(start, model, monkeypatch):
     for first in range(600, 3600, 100):
         push(service, table("web", waves(100, start=first), first))
         pages.append(service.roster.database.run("PRAGMA page_count").fetchone()[0])
-    assert pages[-1] <= pages[14] + 8 and len(service.stored("web")[0]) == 60
+    assert pages[-1] <= pages[14] + 8 and len(service.stored("web")[0]) == 160
 
 
 def test_a_model_of_format_1_serves_rows_without_times_or_entities(start, tmp_path):

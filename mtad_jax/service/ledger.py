@@ -17,6 +17,7 @@ class Entity:
     next_row: int = 0
     last: float | None = None  # its last row's date, or when that arrived if it has none
     clock: float | None = None  # its last row's own time, whatever that counts
+    highest_clock: float | None = None
     heard_at: float = 0.0
     ratio: float | None = None
     silence_limit: float | None = None
@@ -44,6 +45,7 @@ class Incident:
     lasted: str = ""
     tally: dict[str, float] = field(default_factory=dict)  # by channel: its score so far, or a condition's last row
     explained_at: int = -1  # the last row that the reason knows of
+    announced: bool = False
 
     @property
     def rows(self) -> int:
