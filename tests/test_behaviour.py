@@ -178,12 +178,12 @@ def test_conditions_are_named_and_alert_only_on_request(of_server):
         ("silent", []),
         ("drift", ["s5"]),
     ]
-    assert episodes["start"][0] == frame.time.iloc[100] and "11.8 hours" in episodes["reason"][2]
+    assert episodes["start"][0] == frame.time.iloc[100] and "11 hours 50 minutes" in episodes["reason"][2]
     assert float(episodes["reason"][3].split("at +")[1].split()[0]) == pytest.approx(60 / 408 * DAY, rel=0.1)
     quiet = changed(plant(), (200, 240), "s2", to=np.nan)
     assert not split(quiet).is_anomaly.any()
     assert split(quiet, alert_on="missing").events().select("rows", "reason").rows() == [
-        (30, "s2 had no readings for 6.5 hours.")
+        (30, "s2 had no readings for 6 hours 30 minutes.")
     ]
 
 

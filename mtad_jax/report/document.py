@@ -66,13 +66,14 @@ def write_document(
         "found": len(findings),
         "metrics": list(_METRICS.values()) if any(one.metrics for one in subjects) else [],
     }
+    channels = settings.model.outputs
     threshold = "the published protocol's" if protocol else settings.threshold.name
     warnings = [f"These alerts follow a paper's own protocol, which may read later rows. {' '.join(protocol)}"]
     warnings = warnings * bool(protocol) + [f"Diverged, and not scored: {', '.join(diverged)}"] * bool(diverged)
     page = render(
         live=False,
         title=f"Anomaly report: {source}" if source else "Anomaly report",
-        about=f"{settings.model.outputs} channels · model {settings.name} · {threshold} threshold",
+        about=f"{channels} channel{'s' * (channels > 1)} · model {settings.name} · {threshold} threshold",
         warnings=warnings,
         data=data,
     )

@@ -33,8 +33,10 @@ class Health:
             self.problems = {name: text for name, text in self.problems.items() if name != part}
         self.reached[part] = True
 
-    def notice(self, text: str) -> None:
+    def notice(self, text: str, logged: bool = False) -> None:
         """Shown on the page for a while."""
+        if logged and text not in self.notices:
+            log.warning("%s", text)
         others = [item for item in self._notices.items() if item[0] != text]
         self._notices = dict([*others[1 - _MOST_NOTICES :], (text, time.monotonic())])
 

@@ -10,6 +10,7 @@ from mtad_jax.errors import InputError, require
 from mtad_jax.result import top_channels
 from mtad_jax.scoring.diagnosis import severity
 from mtad_jax.service.arrivals import Arrival
+from mtad_jax.service.health import Health
 from mtad_jax.service.intake import Intake
 from mtad_jax.service.ledger import Entity
 from mtad_jax.service.pushed_rows import BodyReader, TooMuch, refusal, require_name
@@ -20,6 +21,7 @@ from mtad_jax.tables import ReadOptions
 from mtad_jax.tables.single_rows import Row
 
 _LATEST_SECOND = 1e18
+_SHARED_TIMES = "Some pushed rows share a time. If they are from several machines, pass --entity-column."
 
 
 class _Pushed(NamedTuple):
@@ -45,8 +47,11 @@ def _fields(results: Results) -> list[dict[str, Any]]:
 
 
 class Receiver:
-    def __init__(self, roster: Roster, intake: Intake, given: Shelved) -> None:
-        self._roster, self._intake, self._given = roster, intake, given
+    def __init__(self, roster: Roster, intake: Intake, given: Shelved, health: Health) -> None:
+        self._roster, self._intake, self._given, self._health = roster, intake, given, health
+        members = list(given.fleet.entities)
+        # Whose a row is, if it names nobody.
+        self._unnamed = roster.database.note("unnamed") if not given.layout.fleet else members[0] * (len(members) == 1)
         reading = roster.config.options.get("reading") or {}
         self._reader = BodyReader(given.layout, ReadOptions(**reading))
         alerts = int("unknown-entity" in given.fleet.settings.threshold.alert_on)
@@ -54,8 +59,7 @@ class Receiver:
         self._unscored |= {"top_channels": [], "conditions": ["unknown-entity"]}
 
     def _by_entity(self, rows: list[tuple[str, Row]], default: str | None) -> dict[str, list[_Pushed]]:
-        known, members = self._roster.entities, self._given.fleet.entities
-        default = default or (next(iter(members)) if len(members) == 1 else None)
+        known, default = self._roster.entities, default or self._unnamed
         pushed: dict[str, list[_Pushed]] = collections.defaultdict(list)
         for index, (place, row) in enumerate(rows):
             try:
@@ -97,10 +101,13 @@ class Receiver:
                 [one.seconds for one in fresh.values()],
             )
             texts = [one.row.texts for one in fresh.values()] if self._given.layout.text_columns else None
+            times = [one.seconds for one in fresh.values() if one.has_time]
+            if name == self._unnamed and (len(set(times)) < len(times) or entity.clock in times[:1]):
+                self._health.notice(_SHARED_TIMES, logged=True)
             scored = self._intake.take(Arrival(name, {}, self._given.fleet.channels, values, np.array(seconds), texts))
             fields = [row for results in scored if results for row in _fields(results)]
             answers |= zip(fresh, fields or [self._unscored] * len(fresh), strict=True)
-        named = {"entity": name} if self._given.layout.fleet or name not in self._given.fleet.entities else {}
+        named = {"entity": name} if self._given.layout.fleet or name != self._unnamed else {}
         return [
             named | {"time": one.row.time if one.has_time else first + count} | answers[key]
             for count, (key, one) in enumerate(zip(keys, pushed, strict=True))

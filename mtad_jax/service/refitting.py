@@ -27,6 +27,7 @@ class _Job:
 
     def __init__(self, request: dict[str, Any], is_scheduled: bool) -> None:
         self.wanted, self.is_scheduled, self.started = request["wanted"], is_scheduled, time.time()
+        self.until = request["until"]
         self.fitted, self.errors, self.heard_at = 0, list[str](), time.monotonic()
         self.messages, self._last_words = queue.SimpleQueue[dict[str, Any]](), collections.deque[str](maxlen=1)
         pipes: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
@@ -117,12 +118,14 @@ class Refitter:
             roster.shelf.release(roster.models_in_use())
             return_freed_memory()
 
-    def _postpone(self, rows_by_entity: dict[str, int]) -> None:
+    def _postpone(self, job: _Job, rows_by_entity: dict[str, int]) -> None:
         """Until they have enough rows. Meanwhile any model that they have stays."""
+        steps_since = self._roster.database.note("cursor") - job.until if self._config.source else 0
         with self._roster.changing():
             for name, rows in rows_by_entity.items():
                 if (entity := self._roster.entities.get(name)) and entity.fit_at is not None:
-                    entity.fit_at = entity.next_row + max(self._config.least_rows - rows, _STEPS_BETWEEN_FITS)
+                    lacking = self._config.least_rows - rows - min(steps_since, entity.next_row)
+                    entity.fit_at = entity.next_row + max(lacking, _STEPS_BETWEEN_FITS)
                     self._roster.save(entity)
 
     def _finish(self, job: _Job, code: int) -> None:
@@ -162,7 +165,7 @@ class Refitter:
         if "warning" in message:
             self._health.notice(message["warning"])
         if "short" in message:
-            self._postpone(message["short"])
+            self._postpone(job, message["short"])
         if "model" in message:
             try:
                 self._roster.shelf[message["model"]]

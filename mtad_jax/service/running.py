@@ -51,7 +51,9 @@ class Service:
         resuming.reconcile(roster)
         self.intake = intake = Intake(roster, self.health)
         self.poller = Poller(config.source, roster, intake, self.health) if config.source else None
-        self.receiver = Receiver(roster, intake, shelf.given) if shelf.given and not config.source else None
+        self.receiver = (
+            Receiver(roster, intake, shelf.given, self.health) if shelf.given and not config.source else None
+        )
         self.refitter = Refitter(roster, intake, self.health)
         self.dashboard = Dashboard(config, roster.database, self.health)
         self._tidied_at = self._checked_at = -_TIDY_SECONDS

@@ -58,9 +58,11 @@ class Silence:
         self.latest, ended = max(self.latest, float(at.max())), []
         if incident := self._open_one(entity):
             ended.append(_lasting(incident, max(float(at[0]), incident.start)))
+        newest = max(filter(is_date, (entity.last or 0, entity.highest_clock or 0)), default=0.0)
         for row in after_gaps:
-            start, stop = float(at[row - 1]) if row else entity.last, float(at[row])
-            if start and (row or not incident) and stop > start and not self._is_the_fleets(start, stop):
+            start, stop = float(at[:row].max(initial=newest)), float(at[row])  # a late row leaves no gap behind it
+            is_long = start and stop - start > (entity.silence_limit or 0)
+            if is_long and (row or not incident) and not self._is_the_fleets(start, stop):
                 ended.append(_lasting(self._new(entity, start, entity.next_row + row), stop))
         for one in ended:
             one.closed_at = time.time()
@@ -96,7 +98,7 @@ class Silence:
         """By the wall clock, and by how far the fleet's median has got, which one wrong clock can't move."""
         with self._roster.lock:
             entities, now = list(self._roster.entities.values()), time.time()
-            dated = {one.name: one.clock for one in entities if one.clock and is_date(one.clock)}
+            dated = {one.name: clock for one in entities if is_date(clock := one.highest_clock or one.clock or 0)}
             heard = [one.name for one in entities if one.name in dated and one.next_row and not self._open_one(one)]
             fleet_clock = sorted(dated[name] for name in heard)[len(heard) // 2] if heard else -math.inf
             for entity in entities:

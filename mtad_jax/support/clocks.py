@@ -37,12 +37,23 @@ def is_clock_change(before: np.ndarray, after: np.ndarray, interval: float) -> n
     return by_an_hour & near_clock_change(after) & (after % DAY <= 4 * HOUR + interval)
 
 
+def _counted(count: float, unit: str) -> str:
+    return f"{count:,g} {unit}{'s' * (count != 1)}"
+
+
 def duration(seconds: float) -> str:
+    """In whole numbers of at most two units, from a few seconds up.
+
+    >>> [duration(seconds) for seconds in (1 / 64, 62, 300, 5400, 20_700, DAY - 10, 3.1 * DAY)]
+    ['0.0156 seconds', '62 seconds', '5 minutes', '90 minutes', '5 hours 45 minutes', '1 day', '3 days 2 hours']
     """
-    >>> duration(300), duration(5400), duration(1 / 64), duration(DAY)
-    ('5 minutes', '1.5 hours', '0.0156 seconds', '1 day')
-    """
-    units = {"day": DAY, "hour": HOUR, "minute": 60}
-    name, size = next(((name, size) for name, size in units.items() if seconds >= size), ("second", 1))
-    count = float(f"{seconds / size:.3g}")
-    return f"{count:g} {name}{'s' * (count != 1)}"
+    if not 120 <= seconds < np.inf:
+        return "1 minute" if round(seconds, 1) == 60 else _counted(float(f"{seconds:.3g}"), "second")
+    minutes = round(seconds / 60)
+    if minutes < 120 and minutes != 60:
+        return _counted(minutes, "minute")
+    if minutes >= 48 * 60 or minutes == 24 * 60:
+        counts, units = divmod(round(minutes / 60), 24), ("day", "hour")
+    else:
+        counts, units = divmod(minutes, 60), ("hour", "minute")
+    return " ".join(_counted(count, unit) for count, unit in zip(counts, units, strict=True) if count)

@@ -65,6 +65,7 @@ def test_a_fleets_report_sorts_filters_and_keeps_names_as_text(new_page, tmp_pat
 def test_a_files_report_has_its_name_its_times_and_a_link_to_each_event(new_page, tmp_path):
     values = waves(900)
     values[700:720, 1] += 2
+    values[881:890:2, 1] = np.nan
     times = [f"{datetime.datetime(2025, 1, 6) + datetime.timedelta(minutes=row):%FT%T}+02:00" for row in range(900)]
     frame = pl.DataFrame(values, ["a", "b", "c"]).with_columns(time=pl.Series(times))
     frame[600:].write_csv(tmp_path / "pump 7.csv")
@@ -77,6 +78,7 @@ def test_a_files_report_has_its_name_its_times_and_a_link_to_each_event(new_page
     assert {"11:00", "12:00"} <= {text[:5] for text in page.locator("#score .xtick").all_text_contents()}
     band = [trace(page, "#channels .js-plotly-plot", name)["y"][0] for name in ("usual from", "usual to")]
     assert band == pytest.approx([one[0, 1] for one in result.usual], rel=1e-5)
+    assert page.locator("#channels .js-plotly-plot").first.locator("path.point").count() == 4  # those between gaps
 
     height = page.locator("#score").bounding_box()["y"] + 60
     page.mouse.move(x_of(page, "2025-01-06 11:00"), height)

@@ -153,6 +153,13 @@ def test_a_new_host_gets_a_model_and_a_dead_one_is_silent_and_then_retired(resum
     assert not service.events(open="true") and not service.events(entity="new")
 
 
+def test_a_young_host_is_due_as_soon_as_it_has_enough_rows(start, prometheus, clock):
+    serve_fleet(prometheus, two_hosts())["a"][: PAST - 279] = np.nan
+    prometheus.series = {name: series[:1] for name, series in prometheus.series.items()}
+    young = start(prometheus=prometheus.url, **OPTIONS).settle().roster.entities["a"]
+    assert (young.model, young.fit_at - young.next_row) == (None, 300 - 280)
+
+
 def test_a_gap_in_one_host_is_its_silence_and_a_gap_in_all_is_none(resume, hosts, clock):
     hosts["a"][PAST + 5 : PAST + 35] = np.nan
     for values in hosts.values():

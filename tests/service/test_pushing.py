@@ -103,6 +103,24 @@ def test_one_wrong_clock_silences_nobody_else(start, model, clock, time):
     assert not service.settle().events(kind="silent")
 
 
+def test_a_late_row_is_no_silence(start, model):
+    service, rows = start(model=model), table("web", waves(80, start=600), 600)
+    for part in (rows[:30], rows[31:70], rows[30], rows[70:]):
+        push(service, part)
+    assert not service.events(kind="silent")
+
+
+def test_rows_for_a_model_of_one_series_take_its_name_or_their_own(start, tmp_path):
+    rows = table("", waves(220), 0).drop("entity")
+    Detector("linear").fit(rows[:200]).save(tmp_path / "pump")
+    service = start(model=tmp_path / "pump")
+    assert "entity" not in push(service, rows[200:210])[0] and not service.health.notices
+    assert push(service, rows[200].with_columns(entity=pl.lit("spare")))[0]["entity"] == "spare"
+    assert list(service.roster.entities) == ["pump", "spare"]
+    push(service, rows[209].with_columns(cpu=0.5, host=pl.lit("other")))
+    assert "--entity-column" in service.health.notices[0]
+
+
 GOOD = '{"entity": "web", "time": "2025-01-07 00:00", "cpu": 1}'
 HEADER = f"time,entity,{','.join(CHANNELS)}\n2025-01-07 00:00,web,1,2,3\n"
 

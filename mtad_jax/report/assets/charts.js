@@ -21,7 +21,7 @@ class Clock {
     return this.x[before] + share * (this.x[after] - this.x[before]);
   }
 
-  get whole() { return [this.x[0], Math.max(this.x.at(-1), this.x[0] + this.step)]; }
+  get whole() { return this.x.at(-1) > this.x[0] ? [this.x[0], this.x.at(-1)] : [this.x[0] - 5, this.x[0] + 5]; }
 
   get step() { return this.place(1) - this.place(0) || 1; }
 
@@ -101,7 +101,7 @@ function drawTimeline(node, entity, lanes, range, log, chosen) {
   const total = heights[0] + heights[1] + heights[2] + 2 * gap;
   const domain = (below, height) => [below / total, Math.min((below + height) / total, 1)];
   const named = (names) => ({
-    tickvals: names.map((_, at) => at), ticktext: names.map((name) => shortened(name, isNarrow() ? 10 : 20)), range: [names.length - 0.5, -0.5], showgrid: false,
+    tickvals: names.map((_, at) => at), ticktext: names.map((name) => shortened(name, isNarrow() ? 8 : 16)), range: [names.length - 0.5, -0.5], showgrid: false,
   });
   const laneTraces = lanes.map(({ spans, colour }, lane) => ({
     x: spans.flatMap((span) => [...span.map((place) => clock.onAxis(place)), null]), y: spans.flatMap(() => [lane, lane, null]),
@@ -134,12 +134,14 @@ function drawTimeline(node, entity, lanes, range, log, chosen) {
 function drawChannel(node, curve, clock, range, spans) {
   const [actual, low, high] = [curve.actual, curve.low, curve.high].map(floats).map((values) => (at) => curve.base + values[values.length > 1 ? at : 0]);
   const { x, of } = clock.points(integers(curve.rows), range, (at) => Math.abs(actual(at) - (low(at) + high(at)) / 2));
+  const readings = of(actual), isAlone = (_, at) => readings[at] !== null && readings[at - 1] == null && readings[at + 1] == null;
   const edge = { yaxis: "y2", line: { width: 1, color: ink("usual") }, connectgaps: true };
   const traces = [
     bands(clock, spans, range, node, "y"),
     line("usual from", x, of(low), "usual", edge),
     line("usual to", x, of(high), "usual", { ...edge, fill: "tonexty", fillcolor: ink("usual") }),
-    line("reading", x, of(actual), "score", { yaxis: "y2" }),
+    line("reading", x, readings, "score", { yaxis: "y2" }),
+    { x: x.filter(isAlone), y: readings.filter(isAlone), yaxis: "y2", mode: "markers", marker: { size: 3, color: ink("score") }, hoverinfo: "skip" },
   ];
   return plot(node, traces, {
     height: 150, margin: { l: 56, r: RIGHT_MARGIN, t: 4, b: 38 }, xaxis: clock.axis(range),

@@ -68,7 +68,7 @@ class EntityPanel {
     if (!entity) return;
     const binned = Math.ceil(entity.count / entity.rows.length);
     byId("label-key").hidden = !entity.labelled;
-    byId("hint").textContent = `${isNarrow() ? "Tap" : "Drag to zoom, and click"} an event to open it. A channel is darkest where it alone reaches the threshold.`
+    byId("hint").textContent = `${isNarrow() ? "Tap" : "Drag to zoom, and click"} an event to open it. A channel is reddest where it alone reaches the threshold.`
       + (binned > 1 ? ` Each point is the highest of ${binned} rows.` : "");
     await drawTimeline(timeline, entity, this.lanes, this.range, byId("log").checked, this.chosen);
     this.followZoom(timeline);

@@ -5,12 +5,13 @@ function reportSource(data) {
   for (const event of events) worst.set(event.entity, Math.max(worst.get(event.entity) ?? 0, event.severity ?? 0));
   const span = [Math.min(...ends(0)), Math.max(...ends(-1))], eventCount = sum((entity) => entity.eventCount);
   const isFleet = entities.length !== 1 || worst.size > 1;
+  const counted = (noun, count, colour) => [count === 1 ? noun : `${noun}s`, whole(count), colour];
   const tiles = [
     ...(isFleet ? [["entities", whole(entities.length)]] : []),
-    ["rows", whole(sum((entity) => entity.count))],
+    counted("row", sum((entity) => entity.count)),
     ["of the rows alert", percent(sum((entity) => entity.alertRows) / (sum((entity) => entity.count) || 1))],
-    ["events", whole(eventCount), eventCount ? "anomaly" : "good"],
-    ["conditions", whole(data.found - eventCount), data.found > eventCount ? "threshold" : "good"],
+    counted("event", eventCount, eventCount ? "anomaly" : "good"),
+    counted("condition", data.found - eventCount, data.found > eventCount ? "threshold" : "good"),
   ];
   return {
     isFleet, hasOverview: isFleet || metrics.length > 0, sortedBy: "Worst", eventsSortedBy: "Severity",
