@@ -71,6 +71,9 @@ class WindowScorer:
         replicate = functools.partial(devices.replicate, params)
         # On a CPU a copy is quick, and keeping one for each of a thousand entities isn't cheap.
         self._replicated = replicate if devices.on_cpu() else functools.cache(replicate)
+        # Held here too, or a fleet with more shapes than the caches hold would compile at every step.
+        self._of_one_row = _jitted(model.score)
+        self._of_chunks = functools.cache(functools.partial(_chunk_scorer, model, self._tile))
 
     @functools.cached_property
     def _on_one_device(self) -> Params:
@@ -82,10 +85,10 @@ class WindowScorer:
         count = len(rows) - window
         position %= 2**30
         if count == 1:  # a stream can't wait for a whole tile
-            return jax.device_get(_jitted(self._model.score)(self._on_one_device, rows, position))
+            return jax.device_get(self._of_one_row(self._on_one_device, rows, position))
 
         pending, most, device_count = [], _most_tiles(tile), _devices_for(count // tile)
-        score, params = _chunk_scorer(self._model, tile, device_count), self._replicated(device_count)
+        score, params = self._of_chunks(device_count), self._replicated(device_count)
         for start in range(0, count, device_count * most * tile):
             needed = min(-(-(count - start) // tile), device_count * most)
             tiles = np.array([len(share) for share in np.array_split(np.arange(needed), device_count)], np.int32)

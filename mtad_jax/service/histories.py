@@ -1,6 +1,6 @@
 """The rows that a refit learns from: Prometheus's or the store's, without the stretches that alerted."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ class History(NamedTuple):
     arrival: Arrival
     at: np.ndarray
     keys: list[str]  # of Prometheus's series
+    left_out: Sequence[tuple[int, int]] = ()  # ranges of rows, without their ends
 
 
 def _lively(arrival: Arrival) -> Arrival:
@@ -73,12 +74,12 @@ def from_store(config: ServiceConfig, database: Database, request: Mapping[str, 
             yield History(logged.arrival.only(recent), logged.at[recent], [])
 
 
-def alerted(database: Database, history: History, patience: int) -> list[tuple[int, int]]:
-    """Ranges of rows, without their ends. A condition that has outlasted `patience` rows is the new normal."""
+def without_alerts(database: Database, history: History, patience: int) -> History:
+    """A condition that has outlasted `patience` rows is the new normal."""
     query = """SELECT start, last, closed_at IS NULL FROM events WHERE entity = ? AND last >= ?
         AND (kind = ? OR (kind IN ('stuck', 'missing', 'drift', 'new-value') AND last_row - first_row < ?))"""
     ranges, at = [], history.at
     for start, last, is_open in database.run(query, history.arrival.entity, float(at.min()), ANOMALY, patience):
         if len(inside := np.flatnonzero((at >= start) & ((at <= last) | bool(is_open)))):
             ranges.append((max(int(inside[0]) - _ROWS_BEFORE_ALERT, 0), int(inside[-1]) + 1))
-    return ranges
+    return history._replace(left_out=ranges)

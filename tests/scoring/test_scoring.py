@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from mtad_jax import Detector
+from mtad_jax import Detector, models
 from mtad_jax.datasets import synthetic
 from mtad_jax.engine.monitor import Monitor
 from mtad_jax.models import View, registry
@@ -102,3 +102,17 @@ def test_auto_flags_a_long_fault_in_a_drifting_process(fault, optimised):
     alerts = detector.predict({name: one.test for name, one in processes.items()})
     truth = np.concatenate([one.labels.is_anomaly for one in processes.values()])
     assert alerts[truth].mean() > 0.75 and alerts[~truth].mean() < 0.15
+
+
+def test_no_scorer_compiles_again_however_many_shapes_a_fleet_has():
+    traces = []
+
+    def scorer(channels):
+        model = models.pca(channels)
+        counting = model._replace(score=lambda *given: (traces.append(channels), model.score(*given))[1])
+        params = jax.tree.map(lambda one: np.zeros(one.shape, "f4"), jax.eval_shape(model.init, jax.random.key(0)))
+        return WindowScorer(counting, params), np.zeros((model.config.window + 1, channels), "f4")
+
+    for one, rows in [scorer(channels) for channels in range(2, 22)] * 2:
+        one.errors(rows)
+    assert traces == list(range(2, 22))

@@ -16,7 +16,7 @@ class Fake:
         self.requests, self.failures, self.down = [], [], False
 
     @contextlib.contextmanager
-    def serving(self):
+    def serving(self, tls=None):
         fake = self
 
         class Handler(BaseHTTPRequestHandler):
@@ -39,8 +39,9 @@ class Fake:
                 pass
 
         with HTTPServer(("127.0.0.1", 0), Handler) as server:
+            server.socket = tls.wrap_socket(server.socket, server_side=True) if tls else server.socket
             threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-            self.url = f"http://127.0.0.1:{server.server_port}"
+            self.url = f"http{'s' * bool(tls)}://127.0.0.1:{server.server_port}"
             try:
                 yield self
             finally:

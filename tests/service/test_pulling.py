@@ -1,9 +1,11 @@
 import base64
 import math
+import ssl
 
 import numpy as np
 import polars as pl
 import pytest
+import trustme
 
 from mtad_jax.cli.main import main
 from mtad_jax.service import range_queries
@@ -112,6 +114,15 @@ def test_failures_get_one_message_and_leave_no_file(pull, prometheus, flags, fai
     prometheus.failures = [failure] * 99 if failure else []
     errors = [line for line in pull(*flags, code=2).splitlines() if not line.startswith("pulling")]
     assert len(errors) == 1 and message in errors[0] and "<html" not in errors[0]
+
+
+def test_a_private_authority_is_trusted_only_when_named(pull, prometheus, tmp_path):
+    authority, tls = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert("127.0.0.1").configure_cert(tls)
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    with prometheus.serving(tls):
+        assert "isn't trusted. Check its name, or pass" in pull(code=2)
+        assert len(pull("--prometheus-ca-file", str(tmp_path / "ca.pem"))[0].entities["a"].values) == 120
 
 
 def test_credentials_are_sent_and_never_shown(pull, prometheus, tmp_path, monkeypatch):

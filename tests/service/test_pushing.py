@@ -1,5 +1,6 @@
 import itertools
 import json
+import shutil
 import sqlite3
 
 import numpy as np
@@ -255,6 +256,16 @@ def test_pushed_rows_are_refitted_from_the_store_and_a_newcomer_gets_a_model(sta
     assert (
         refitted.settings.model.window == 24 and refitted.entities["web"].scaler.span[1] < 1.2
     )  # without the fault's +2
+
+
+def test_a_store_of_version_1_goes_on_where_it_stopped(start, tmp_path):
+    (tmp_path / "state").mkdir()
+    shutil.copy(ROOT / "tests/fixtures/service-1.sqlite", tmp_path / "state/service.sqlite")
+    folder = ROOT / "tests/fixtures/format-2"
+    answers = push(start(model=folder / "auto"), pl.read_csv(folder / "rows.csv")[50:])  # it has the first 60
+    assert_close(
+        np.array([one["score"] for one in answers]), pl.read_csv(folder / "auto.csv")["score"][50:].to_numpy(), 1e-3
+    )
 
 
 def test_a_damaged_or_newer_store_is_refused(start, model, tmp_path):

@@ -5,6 +5,7 @@ import json
 import re
 import subprocess
 import time
+import tomllib
 
 import httpx
 import numpy as np
@@ -81,6 +82,8 @@ def test_pull_pages_past_prometheuss_limit(tmp_path):
             "--out",
             str(tmp_path / "out.parquet"),
         ]
+        for promql in tomllib.loads((ROOT / "deploy/mtad.toml").read_text())["query"].values():
+            assert get(f"{url}/api/v1/query", query=promql).json()["status"] == "success"
         main(["pull", "--prometheus", url, "--query", "load", "--query", "ratio=heat / (flow - flow)", *flags])
     rows = pl.read_parquet(tmp_path / "out.parquet").filter(entity=HOSTILE)[:12_000]
     assert rows.columns == ["time", "entity", "load"]  # the ratio is +Inf throughout
