@@ -156,7 +156,7 @@ function drawAttention(node, map, index) {
     : { zmin: 0, zmax: map.top, colorscale: [[0, ink("panel")], [1, ink("score")]] };
   const ticks = map.nodes.map((_, at) => at).filter((at) => at % Math.ceil(map.nodes.length / 14) === 0);
   return plot(node, [{ type: "heatmap", z: matrix(map.shades[index], level), showscale: false, hovertemplate: "%{z:.3f}<extra></extra>", ...scale }], {
-    height: node.clientWidth - 76, margin: { l: 80, r: 4, t: 4, b: 4 }, hovermode: "closest", xaxis: axis({ visible: false }),
+    height: node.clientWidth - 92, margin: { l: 96, r: 4, t: 4, b: 4 }, hovermode: "closest", xaxis: axis({ visible: false }),
     yaxis: axis({ autorange: "reversed", showgrid: false, tickvals: ticks, ticktext: ticks.map((at) => shortened(map.nodes[at], 12)) }),
   });
 }
