@@ -22,8 +22,6 @@ from mtad_jax.support.progress import log
 from mtad_jax.support.stopping import uninterrupted
 from mtad_jax.tables import ReadOptions
 from mtad_jax.tables.decoding import marked_encoding
-from mtad_jax.tables.delimited import DELIMITERS, split_line
-from mtad_jax.tables.header import cell_kind
 from mtad_jax.tables.json_rows import parse_row
 from mtad_jax.tables.options import LONGEST_LINE
 from mtad_jax.tables.single_rows import RowReader, csv_row
@@ -53,17 +51,16 @@ def _json_row(reader: RowReader, line: str) -> dict[str, Any]:
 
 def _answer_all(stream: Stream, keeper: StateKeeper, detector: Detector, arguments: argparse.Namespace) -> None:
     options, layout = ReadOptions(**reading(arguments)), detector.layout_
-    lines = _lines(options.encoding)
+    lines, reader = _lines(options.encoding), RowReader(layout, options)
     number, first = next(lines, (0, ""))
     require(first, "the stream is empty. Send a header line, and then one line of readings at a time.")
     if re.match(r'\s*\{\s*"', first):
-        parse = functools.partial(_json_row, RowReader(layout, options))
+        parse = functools.partial(_json_row, reader)
         lines = itertools.chain([(number, first)], lines)
     else:
-        delimiter = options.delimiter or max(",", *DELIMITERS, key=first.count)
-        header = split_line(first, delimiter)
-        if not layout.named and "text" not in map(cell_kind, header):  # fitted without a header, and sent none
-            header, lines = list(layout.columns), itertools.chain([(number, first)], lines)
+        header, delimiter, is_row = reader.header(first)
+        if is_row:
+            lines = itertools.chain([(number, first)], lines)
         if layout.named and not stream.roles(header)[1] and not arguments.entity:
             detector.fleet_.only_entity()
         parse = functools.partial(csv_row, header, delimiter)

@@ -13,6 +13,7 @@ from mtad_jax.support.clocks import DAY, HOUR, duration
 from mtad_jax.support.wording import figures, spoken
 
 TOGETHER = 3  # rows
+UNKNOWN_ENTITY = "this entity wasn't in training, so its rows have no score."
 
 
 class Episode(NamedTuple):
@@ -84,7 +85,7 @@ def sentence(
 ) -> str:
     start, end, who = max(one.since, 0), one.stop - 1, spoken(names or [""])
     if one.kind == "unknown-entity":
-        return "this entity wasn't in training, so its rows have no score."
+        return UNKNOWN_ENTITY
     if one.kind == "silent":
         return f"no rows came for {lasted}." if one.since >= 0 else "no rows came for a long time before this one."
     if one.kind == "missing":

@@ -17,6 +17,13 @@ from mtad_jax.support.clocks import duration
 EVENT_CHANNELS = 5
 
 
+def how_long(kind: str, rows: int, seconds: float | None, interval: float) -> str:
+    """`seconds` run from the first row to the last, as in a condition's sentence. An event lasts through its last."""
+    if seconds is None:
+        return f"{rows:,} row{'s' * (rows > 1)}"
+    return duration(max(seconds, 0) + interval * (kind == "anomaly" or rows == 1))
+
+
 def findings_of(
     fleet: Fleet, name: str, trace: Trace, events: list[Event], attention: Callable[[Event], Any]
 ) -> list[Finding]:
@@ -25,9 +32,7 @@ def findings_of(
 
     def placed(kind: str, start: int, end: int, why: Callable[[], str], **more: Any) -> Finding:
         span, count = (start, end) if seconds is None else (float(seconds[start]), float(seconds[end])), end - start + 1
-        # An event lasts through its last row. A condition's own sentence counts from one row to the other.
-        length = max(span[1] - span[0], 0) + interval * (kind == "anomaly" or count == 1)
-        lasted = f"{count:,} row{'s' * (count > 1)}" if seconds is None else duration(length)
+        lasted = how_long(kind, count, None if seconds is None else span[1] - span[0], interval)
         when = [_written(time) for time in trace.time_at([start, end])]
         return Finding(name, kind, span, when, lasted, why, rows=(start, end), **more)
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 
 class Arrival(NamedTuple):
@@ -22,6 +23,10 @@ class Arrival(NamedTuple):
         """Rows that came under a model with other text columns have none."""
         none = [None] * columns
         return [one if len(one) == columns else none for one in self.texts or [none] * len(self.values)]
+
+    def text_frame(self, names: Sequence[str]) -> pl.DataFrame | None:
+        schema = dict.fromkeys(names, pl.String)
+        return pl.DataFrame(self.texts_for(len(names)), schema, orient="row") if names else None
 
 
 def side_by_side(parts: Sequence[tuple[tuple[str, ...], np.ndarray]]) -> tuple[tuple[str, ...], np.ndarray]:

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from mtad_jax.detector import Detector
 from mtad_jax.service.arrivals import Arrival, under
@@ -36,14 +35,11 @@ def _layout(config: ServiceConfig, channels: tuple[str, ...]) -> Layout:
 
 
 def _series(arrival: Arrival, layout: Layout) -> Series:
-    series, names = Series.plain(under(layout.channels, [(arrival.columns, arrival.values)])), layout.text_columns
+    series = Series.plain(under(layout.channels, [(arrival.columns, arrival.values)]))
     if not np.isnan(arrival.seconds[0]):
         values, place = timeline.arrange(arrival.seconds, series.values, layout.interval, arrival.entity)
         series = dataclasses.replace(series, values=values, place=place, seconds=arrival.seconds)
-    if names:
-        cells = arrival.texts_for(len(names))
-        series = dataclasses.replace(series, texts=pl.DataFrame(cells, dict.fromkeys(names, pl.String), orient="row"))
-    return series
+    return dataclasses.replace(series, texts=arrival.text_frame(layout.text_columns))
 
 
 def fit_batch(config: ServiceConfig, members: Sequence[History]) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 import dataclasses
 
 import numpy as np
-import polars as pl
 
 from mtad_jax.conditions.watch import Holding
 from mtad_jax.engine.episodes import TOGETHER, sentence
@@ -14,7 +13,6 @@ from mtad_jax.scoring.diagnosis import Event
 from mtad_jax.service.ledger import ANOMALY, Entity, Incident
 from mtad_jax.service.row_log import RowLog
 from mtad_jax.service.scorer import Scorer
-from mtad_jax.support.clocks import duration, is_date
 from mtad_jax.tables import Series
 
 _MOST_ROWS, _ROWS_AROUND = 1000, 50
@@ -27,12 +25,6 @@ def is_due(incident: Incident) -> bool:
     return incident.explained_at < 0 or incident.closed_at is not None or behind >= min(incident.rows / 4, _STALEST)
 
 
-def how_long(incident: Incident, entity: Entity, interval: float) -> str:
-    if entity.clock is None or not is_date(entity.clock):
-        return f"{incident.rows:,} row{'s' * (incident.rows > 1)}"
-    return duration(incident.last - incident.start + interval * (incident.kind == ANOMALY or incident.rows == 1))
-
-
 def _trace(log: RowLog, entity: Entity, scorer: Scorer, first: int, last: int) -> tuple[int, Trace] | None:
     """The first row's number, and the rows. None if they were scored under other channels."""
     scored = log.as_scored(entity, first, last)
@@ -43,11 +35,10 @@ def _trace(log: RowLog, entity: Entity, scorer: Scorer, first: int, last: int) -
     if not logged or len(logged.numbers) != len(numbers):
         return None
     arrival = logged.arrival
-    texts = (
-        pl.DataFrame(arrival.texts_for(len(names)), dict.fromkeys(names, pl.String), orient="row") if names else None
-    )
     seconds = None if np.isnan(arrival.seconds).any() else arrival.seconds
-    series = dataclasses.replace(Series.plain(scorer.values_of(arrival)), seconds=seconds, texts=texts)
+    series = dataclasses.replace(
+        Series.plain(scorer.values_of(arrival)), seconds=seconds, texts=arrival.text_frame(names)
+    )
     rows = Rows(results.score, results.threshold, results.is_anomaly, results.contribution, results.low, results.score)
     season = np.nan_to_num(results.low - usual_range(scorer.fitted)[0])
     return int(numbers[0]), Trace(

@@ -5,6 +5,8 @@ import time
 
 import numpy as np
 
+from mtad_jax.engine.episodes import UNKNOWN_ENTITY
+from mtad_jax.engine.findings import how_long
 from mtad_jax.service import explaining
 from mtad_jax.service.arrivals import Arrival
 from mtad_jax.service.health import Health
@@ -56,10 +58,11 @@ class Intake:
         return tracker.incidents
 
     def _record(self, entity: Entity, scorer: Scorer | None, incident: Incident) -> None:
-        before, incident.lasted = incident.lasted, explaining.how_long(incident, entity, self.interval or 0)
+        seconds = incident.last - incident.start if is_date(entity.clock or 0) else None
+        before, incident.lasted = incident.lasted, how_long(incident.kind, incident.rows, seconds, self.interval or 0)
         incident.reason = incident.reason.replace(f" for {before}.", f" for {incident.lasted}.")
         if incident.kind == _UNKNOWN:
-            incident.reason = "this entity wasn't in training, so its rows have no score."
+            incident.reason = UNKNOWN_ENTITY
         elif scorer and explaining.is_due(incident):
             explaining.explain(self._roster.rows, entity, scorer, incident)
         self._roster.record(incident)

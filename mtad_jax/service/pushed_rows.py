@@ -10,8 +10,6 @@ from typing import Any
 from mtad_jax.errors import InputError, require
 from mtad_jax.tables import Layout, ReadOptions
 from mtad_jax.tables.decoding import marked_encoding
-from mtad_jax.tables.delimited import DELIMITERS, split_line
-from mtad_jax.tables.header import cell_kind
 from mtad_jax.tables.json_rows import flattened, parse_row
 from mtad_jax.tables.options import LONGEST_LINE, MOST_COLUMNS
 from mtad_jax.tables.single_rows import Row, RowReader, csv_row
@@ -46,7 +44,7 @@ def require_name(name: str) -> None:
 
 class BodyReader:
     def __init__(self, layout: Layout, options: ReadOptions) -> None:
-        self._layout, self._options = layout, options
+        self._layout = layout
         self.rows = RowReader(dataclasses.replace(layout, fleet=True), options)
 
     def _json(self, text: str) -> Iterator[tuple[str, Any]]:
@@ -80,15 +78,12 @@ class BodyReader:
         lines = _lines(text)
         require(lines, "the body is empty. Send JSON, or CSV with a header line.")
         require(len(lines[0][1]) < LONGEST_LINE, f"the header is over {LONGEST_LINE:,} characters.")
-        delimiter = self._options.delimiter or max(",", *DELIMITERS, key=lines[0][1].count)
-        header, rest = split_line(lines[0][1], delimiter), lines[1:]
+        header, delimiter, is_row = self.rows.header(lines[0][1])
         require(len(header) <= 2 * MOST_COLUMNS, f"the header has over {2 * MOST_COLUMNS:,} columns. Send fewer.")
-        if not self._layout.named and "text" not in map(cell_kind, header):
-            header, rest = list(self._layout.columns), lines
         if self._layout.named:
             self.rows.roles(header)
         require(len(set(header)) == len(header), "the header names a column twice. Rename one.")
-        for count, (number, line) in enumerate(rest, 1):
+        for count, (number, line) in enumerate(lines if is_row else lines[1:], 1):
             yield f"row {count} (line {number})", lambda line=line: csv_row(header, delimiter, line)
 
     def read(self, body: bytes) -> list[tuple[str, Row]]:

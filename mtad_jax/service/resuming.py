@@ -60,9 +60,8 @@ def _follow_given_model(roster: Roster) -> None:
         if has_changed or entity.model is None:
             roster.reset(entity)
     roster.database.set_note("given", name)
-    if roster.config.model and not roster.database.note(
-        "unnamed"
-    ):  # it outlasts the model, so that nothing falls silent
+    # The name outlasts the model, so that nothing falls silent when another is given.
+    if roster.config.model and not roster.database.note("unnamed"):
         roster.database.set_note("unnamed", roster.config.model.resolve().name)
 
 

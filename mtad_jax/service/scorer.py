@@ -32,7 +32,7 @@ class Held(NamedTuple):
 
 
 def _packed(arrays: Arrays) -> bytes:
-    """Ten times as quick as `np.savez`, which matters for a thousand entities."""
+    """`np.savez` makes a zip entry of each small array, which adds up over a thousand entities."""
     header = json.dumps([(name, array.dtype.str, array.shape) for name, array in arrays.items()]).encode()
     return b"".join([header, b"\n", *(array.tobytes() for array in arrays.values())])
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from mtad_jax.errors import InputError, listing, require
 from mtad_jax.tables.dates import DAY, from_day_numbers, parse_time, time_kind
-from mtad_jax.tables.delimited import split_line
-from mtad_jax.tables.header import TIME_NAME
+from mtad_jax.tables.delimited import DELIMITERS, split_line
+from mtad_jax.tables.header import TIME_NAME, cell_kind
 from mtad_jax.tables.numbers import is_missing, parse_number
 from mtad_jax.tables.options import Layout, ReadOptions, key
 
@@ -64,6 +64,13 @@ class RowReader:
             times = times if times == ["date", "time"] else times[:1]
         entity = key(options.entity_column or layout.entity_column or "entity")
         return times, entity if layout.fleet and entity in keys else None
+
+    def header(self, first_line: str) -> tuple[list[str], str, bool]:
+        """CSV's column names and delimiter, and whether the line is a row, as after training without a header."""
+        delimiter = self._options.delimiter or max(",", *DELIMITERS, key=first_line.count)
+        cells = split_line(first_line, delimiter)
+        is_row = not self._layout.named and "text" not in map(cell_kind, cells)
+        return list(self._layout.columns) if is_row else cells, delimiter, is_row
 
     def with_gaps(self, row: Mapping[str, Any]) -> dict[str, Any]:
         """A field that a JSON row leaves out is a gap, as in a file."""
