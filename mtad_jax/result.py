@@ -19,17 +19,14 @@ from mtad_jax.metrics import Labels, Scored, evaluate
 from mtad_jax.preparing.filling import fill_gaps
 from mtad_jax.report.subject import Finding, Subject
 from mtad_jax.scoring import diagnosis
+from mtad_jax.scoring.diagnosis import top_channels
 from mtad_jax.scoring.windows import WindowScorer
 from mtad_jax.support.files import atomic_write, require_outside_models
 from mtad_jax.tables.table import SINGLE
 
-TOP_CHANNELS = 3
+TOP_CHANNELS = diagnosis.TOP_CHANNELS
 _WINDOWS_BEFORE = 16
 _NEED_A_MODEL = ("score", "threshold", "severity", "top_channels")
-
-
-def top_channels(contribution: np.ndarray) -> np.ndarray:
-    return np.argsort(-contribution, axis=1, kind="stable")[:, :TOP_CHANNELS]
 
 
 def safe_for_spreadsheets(frame: pl.DataFrame) -> pl.DataFrame:

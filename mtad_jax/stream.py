@@ -1,28 +1,29 @@
-"""Scoring one row at a time."""
+"""Scoring rows as they come."""
 
 import math
 import zipfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import polars as pl
 
-from mtad_jax.conditions.watch import Holding
+from mtad_jax.engine.answers import Answers, Latest
 from mtad_jax.engine.detection import intervals_differ, scored
 from mtad_jax.engine.fleet import Fleet
 from mtad_jax.engine.monitor import Monitor, Rows
+from mtad_jax.engine.rounds import Rounds
 from mtad_jax.engine.trace import Trace
 from mtad_jax.errors import InputError, require
-from mtad_jax.result import top_channels
-from mtad_jax.scoring.diagnosis import severity
 from mtad_jax.support import checkpoints
 from mtad_jax.support.clocks import duration, is_clock_change
 from mtad_jax.support.files import atomic_write, require_outside_models
 from mtad_jax.support.progress import log
-from mtad_jax.support.trees import Arrays, to_arrays, under
+from mtad_jax.support.trees import to_arrays, under
 from mtad_jax.tables import Layout, ReadOptions, Series, timeline
-from mtad_jax.tables.single_rows import RowReader
+from mtad_jax.tables.single_rows import Batch, Row, RowReader
+from mtad_jax.tables.sources import named_frame
 from mtad_jax.tables.texts import text_code
 from mtad_jax.thresholds import LOOKS_AHEAD
 
@@ -43,7 +44,9 @@ class Stream:
             log.warning("a stream can't see the far side of a gap, so it fills gaps from the past.")
         self._fleet, self._layout, self._reader, self._entity = fleet, layout, RowReader(layout, options), entity
         self._monitors: dict[str, Monitor] = {}
-        self._latest: dict[str, Arrays] = {}
+        self._latest: dict[str, Latest] = {}
+        self._names = (*layout.channels, *layout.text_columns)
+        self._rounds = Rounds(fleet, self._names)
         self._warned: set[str] = set()
         self._odd_steps, self._first_second = 0, math.inf
         if entity is not None:
@@ -52,7 +55,7 @@ class Stream:
     def _monitor(self, entity: str) -> Monitor:
         if entity not in self._monitors:
             self._monitors[entity] = Monitor(self._fleet, entity)
-            self._latest[entity] = {"count": np.array(0), "seconds": np.array(math.nan)}
+            self._latest[entity] = Latest()
         return self._monitors[entity]
 
     def roles(self, columns: Sequence[str]) -> tuple[list[str], str | None]:
@@ -73,99 +76,135 @@ class Stream:
                 "order",
                 f"{time} is earlier than the row before it. A stream can't sort, so rows are scored as they come.",
             )
-        if interval and step > 0:
+        if step == interval:
+            self._odd_steps = 0
+        elif interval and step > 0:
             self._odd_steps = self._odd_steps + 1 if intervals_differ(interval, step) else 0
             if self._odd_steps == _ODD_STEPS * len(self._monitors):
                 apart = f"the interval between rows is {duration(step)}, and was {duration(interval)} in training"
                 self._warn_once("interval", f"{apart}, so scores mean little. Send the rows at that interval.")
         return seconds, step
 
-    def _fill_gap(self, entity: str, seconds: float) -> None:
-        previous = float(self._latest[entity]["seconds"])
+    def _gap(self, previous: float, seconds: float) -> list[float]:
+        """The times of the rows that a short gap has left out."""
         missing = int(timeline.rows_missing(np.array(seconds - previous), self._layout.interval))
-        for filled in np.linspace(previous, seconds, missing + 2)[1:-1]:
-            self._monitors[entity].update(np.full((1, len(self._layout.channels)), np.nan), seconds=np.array([filled]))
+        return np.linspace(previous, seconds, missing + 2)[1:-1].tolist() if missing else []
 
-    def _keep_last(self, entity: str, values: np.ndarray, rows: Rows, holdings: list[Holding]) -> None:
-        """So that an exact copy of the last row gets the same answer."""
-        names, last = [*self._layout.channels, *self._layout.text_columns], slice(-1, None)
-        self._latest[entity].update(
-            values=values,
-            score=rows.score[last],
-            threshold=rows.threshold[last],
-            top=top_channels(rows.contribution[last]),
-            is_anomaly=rows.is_anomaly[last],
-            conditions=np.array([one.label(names) for one in holdings if one.stop == len(rows.score)], str),
+    def _is_unknown(self, entity: str) -> bool:
+        return self._layout.fleet and entity not in self._fleet.entities
+
+    def _owner(self, named: str | None, time: Any) -> str:
+        """Whose a row is. Raises if it can't be scored."""
+        entity = named or self._entity or self._fleet.only_entity()
+        if entity in self._monitors or not self._is_unknown(entity):
+            self._reader.seconds(time, math.nan)
+            self._monitor(entity)
+        return entity
+
+    def read(
+        self, row: Mapping[str, Any] | Sequence[float] | np.ndarray, entity: str | None = None, time: Any = None
+    ) -> Row:
+        """The first half of `update`, which raises for a bad row and scores nothing. `answer` is the second."""
+        values, texts, own_time, own_entity = self._reader.read(row)
+        time = own_time if time is None else time
+        return Row(values, texts, time, self._owner(entity or own_entity, time))
+
+    def _score(self, batch: Batch, entities: list[str], rows: list[int], seconds: list[float]) -> Answers:
+        """`rows` are places in the batch, or -1 for an empty one."""
+        codes = np.array([list(map(text_code, column)) for column in batch.texts]).T.reshape(len(batch.values), -1)
+        cells = (np.vstack([part, np.full((1, part.shape[1]), np.nan)])[rows] for part in (batch.values, codes))
+        return self._rounds.score(
+            [self._monitors[one] for one in entities], next(cells), np.array(seconds), next(cells)
         )
 
-    def _of_unknown_entity(self, entity: str, time: Any) -> dict[str, Any]:
-        self._warn_once("unknown", f"{entity} wasn't in training. Such entities' rows get no score.")
-        alerts = int("unknown-entity" in self._fleet.settings.threshold.alert_on)
-        unscored: dict[str, Any] = {
-            "score": None,
-            "threshold": None,
-            "is_anomaly": alerts,
-            "severity": None,
-            "top_channels": [],
-        }
-        return {"entity": entity, "time": time, **unscored, "conditions": ["unknown-entity"]}
+    def _answers(self, batch: Batch) -> tuple[list[Any], Answers]:
+        """Each row's time, and its answer."""
+        entities, rows, clock, interval = list[str](), list[int](), list[float](), self._layout.interval
+        ready = [Answers.of_unknown_entity(self._fleet.settings.threshold.alert_on, len(self._fleet.targets))]
+        times, places, last = list(batch.times), list[int](), dict[str, int]()  # places below 0 are among the ready
+        for row, (entity, time, values) in enumerate(zip(map(str, batch.entities), times, batch.values, strict=True)):
+            if not (latest := self._latest.get(entity)):
+                self._warn_once("unknown", f"{entity} wasn't in training. Such entities' rows get no score.")
+                places.append(-1)
+                continue
+            seconds, step = self._step_in_time(time, latest.seconds)
+            if step != 0 or latest.values is None or not np.array_equal(values, latest.values, equal_nan=True):
+                gap = self._gap(latest.seconds, seconds) if interval and step > 1.5 * interval else []
+                entities += [entity] * (len(gap) + 1)
+                rows += [-1] * len(gap) + [row]
+                clock += [*gap, seconds]
+                last[entity], latest.values = len(rows) - 1, values.copy()
+            elif entity not in last:
+                ready.append(latest.answer())
+            places.append(last.get(entity, -len(ready)))
+            times[row] = latest.count if time is None else time
+            latest.count, latest.seconds = latest.count + 1, seconds
+        scored = [self._score(batch, entities, rows, clock)] if rows else []
+        for entity, place in last.items():
+            self._latest[entity].answers, self._latest[entity].place = scored[0], place
+        return times, Answers.joined(scored + ready[::-1]).take(places)
+
+    def answer(self, rows: Sequence[Row]) -> list[dict[str, Any]]:
+        """What `update` would return for each of the rows that `read` gave, scored together."""
+        times, answers = self._answers(self._reader.joined(rows))
+        return [
+            ({"entity": row.entity} if self._layout.fleet else {}) | {"time": time} | fields
+            for row, time, fields in zip(rows, times, answers.as_dicts(self._fleet.targets), strict=True)
+        ]
 
     def update(
         self, row: Mapping[str, Any] | Sequence[float] | np.ndarray, entity: str | None = None, time: Any = None
     ) -> dict[str, Any]:
         """Score a row: a mapping from column names, or the channels' values in order. Returns `detect`'s fields."""
-        values, texts, own_time, own_entity = self._reader.read(row)
-        time = own_time if time is None else time
-        entity = entity or own_entity or self._entity or self._fleet.only_entity()
-        if self._layout.fleet and entity not in self._fleet.entities:
-            return self._of_unknown_entity(entity, time)
-        monitor, latest = self._monitor(entity), self._latest[entity]
-        seconds, step = self._step_in_time(time, float(latest["seconds"]))
-        if not (step == 0 and np.array_equal(values, latest["values"], equal_nan=True)):
-            self._fill_gap(entity, seconds)
-            times = None if math.isnan(seconds) else np.array([seconds])
-            rows, context = monitor.observe(values[None], times, np.array([[text_code(cell) for cell in texts]]))
-            self._keep_last(entity, values, rows, context.conditions)
-        count = int(latest["count"])
-        latest.update(count=np.array(count + 1), seconds=np.array(seconds))
-        score, threshold, targets = latest["score"], latest["threshold"], self._fleet.targets
-        return ({"entity": entity} if self._layout.fleet else {}) | {
-            "time": count if time is None else time,
-            "score": float(score[0]),
-            "threshold": float(threshold[0]),
-            "is_anomaly": int(latest.get("is_anomaly", score > threshold)[0]),
-            "severity": float(severity(score, threshold)[0]),
-            "top_channels": [targets[index] for index in latest["top"][0]],
-            "conditions": [str(label) for label in latest.get("conditions", ())],
-        }
+        return self.answer([self.read(row, entity, time)])[0]
+
+    def update_many(self, rows: Any, entity: str | None = None) -> pl.DataFrame:
+        """Score a polars or pandas frame of rows from any entities, or a sequence of what `update` takes.
+
+        Returns a frame of `update`'s answers, in the same order. A tick of a large fleet is many times as fast this
+        way. If any row is bad, none is scored.
+        """
+        if (frame := named_frame(rows)) is not None:
+            batch = self._reader.read_frame(frame)
+            named = zip(batch.entities, batch.times, strict=True)
+            batch = batch._replace(entities=[self._owner(entity or own, time) for own, time in named])
+        else:
+            is_sequence = isinstance(rows, Iterable) and not isinstance(rows, Mapping | str | bytes)
+            require(is_sequence, "update_many takes a frame, or a list of rows. For one row, call update.")
+            batch = self._reader.joined([self.read(row, entity) for row in rows])
+        times, answers = self._answers(batch)
+        owners = {"entity": pl.Series(batch.entities, dtype=pl.String)} if self._layout.fleet else {}
+        return pl.DataFrame(owners | {"time": pl.Series(times, strict=False)} | answers.as_columns(self._fleet.targets))
 
     def catch_up(self, entity: str, series: Series, advance: Callable[[float], None]) -> Trace:
         """Score those of a series' rows that come after the entity's last."""
         monitor, latest, seconds = self._monitor(entity), self._latest[entity], series.row_seconds
-        if seconds is not None and "values" in latest:
+        if seconds is not None and latest.values is not None:
             # Local times repeat an hour in autumn, so the last row is sought by its readings too.
-            tied = np.flatnonzero(seconds == latest["seconds"])
-            seen = [row for row in tied if np.array_equal(series.values[row], latest["values"], equal_nan=True)]
-            later = np.flatnonzero(~(seconds <= latest["seconds"]))
+            tied = np.flatnonzero(seconds == latest.seconds)
+            seen = [row for row in tied if np.array_equal(series.values[row], latest.values, equal_nan=True)]
+            later = np.flatnonzero(~(seconds <= latest.seconds))
             first = seen[-1] + 1 if seen else later[0] if len(later) else len(seconds)
             if not seen and not len(later):
-                ahead = f"the state is {duration(latest['seconds'] - seconds[-1])} ahead of {entity}'s last row"
+                ahead = f"the state is {duration(latest.seconds - seconds[-1])} ahead of {entity}'s last row"
                 self._warn_once("ahead", f"{ahead}, so no row counts as new. If a clock was wrong, remove the state.")
             series = series.between(int(first), len(seconds))
             seconds = series.row_seconds
         if not len(series.values):
             return Trace.unscored(entity, series, len(self._fleet.targets), [])
         if seconds is not None:
-            self._fill_gap(entity, seconds[0])
-            latest["seconds"], self._first_second = np.array(seconds[-1]), min(self._first_second, seconds[0])
+            for filled in self._gap(latest.seconds, seconds[0]):
+                monitor.update(np.full((1, len(self._layout.channels)), np.nan), seconds=np.array([filled]))
+            latest.seconds, self._first_second = float(seconds[-1]), min(self._first_second, seconds[0])
         trace = scored(monitor, entity, series, advance)
-        self._keep_last(entity, series.values[-1], trace.rows, trace.holdings)
-        latest["count"] = np.array(latest["count"] + len(series.row))
+        holding = [one.label(self._names) for one in trace.holdings if one.stop == len(series.values)]
+        latest.answers, latest.place = Answers.of(Rows._make(part[-1:] for part in trace.rows), {0: holding}), 0
+        latest.values, latest.count = series.values[-1], latest.count + len(series.row)
         return trace
 
     def heard(self) -> dict[str, float]:
         """When each entity's last row was, in seconds. One that has sent none counts from the fleet's first."""
-        last = {name: float(one["seconds"]) for name, one in self._latest.items() if np.isfinite(one["seconds"])}
+        last = {name: one.seconds for name, one in self._latest.items() if math.isfinite(one.seconds)}
         self._first_second = min([self._first_second, *last.values()])
         return {name: last.get(name, self._first_second) for name in self._fleet.entities if last}
 
@@ -185,7 +224,7 @@ class Stream:
 
     def save(self, path: str | Path) -> None:
         states = {
-            str(index): {"monitor": self._monitors[name].get_state(), "latest": self._latest[name]}
+            str(index): {"monitor": self._monitors[name].get_state(), "latest": self._latest[name].to_arrays()}
             for index, name in enumerate(self._fleet.entities)
             if name in self._monitors
         }
@@ -216,4 +255,4 @@ class Stream:
                 whole = set(self._monitor(name).get_state()) <= set(under("monitor", state))
                 require(whole and "latest:count" in state, f"{path} is damaged. Choose another path to start afresh.")
                 self._monitors[name].set_state(under("monitor", state))
-                self._latest[name] = under("latest", state)
+                self._latest[name] = Latest.from_arrays(under("latest", state))

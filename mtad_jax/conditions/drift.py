@@ -17,7 +17,7 @@ _LEAST_ROWS = 20
 
 @dataclass
 class Drift(Condition):
-    kind = "drift"
+    kind, by_column = "drift", True
     varies: np.ndarray  # a constant channel has no range to leave
 
     @classmethod
@@ -27,18 +27,23 @@ class Drift(Condition):
     def first_state(self) -> dict[str, np.ndarray]:
         return {name: np.zeros(len(self.varies)) for name in ("quick", "slow", "steepest", "outside")}
 
-    def step(self, sight: Sight) -> np.ndarray:
-        state, found = self.state, np.zeros(sight.plain.shape, np.int32)
-        quick, slow = ewma(sight.plain, _QUICK_SPAN, state["quick"]), ewma(sight.plain, _SLOW_SPAN, state["slow"])
-        away = np.minimum(np.abs(quick), np.abs(slow))
-        outside, steepest = (np.abs(quick) > _OUTSIDE) & self.varies, np.zeros(len(self.varies))
-        lengths = run_lengths(outside, state["outside"])
-        for channel in np.flatnonzero(outside[-1] | (away > _WELL_OUTSIDE).any(0)):
+    def _steepest(self, ahead: np.ndarray, outside: np.ndarray, far: np.ndarray) -> np.ndarray:
+        """The most that the quick mean has been ahead since it left the range, in the channels where that matters."""
+        before, steepest = self.state["steepest"], np.zeros(ahead.shape)
+        if len(ahead) == 1:
+            return np.maximum(ahead, before) * outside
+        for channel in np.flatnonzero(outside[-1] | far.any(0)):
             for start, stop in runs(outside[:, channel]):
                 rows = (slice(start, stop), channel)
-                ahead = np.maximum(np.abs(quick[rows] - slow[rows]), state["steepest"][channel] * (start == 0))
-                ahead = np.maximum.accumulate(ahead)
-                crept = (away[rows] > _WELL_OUTSIDE) & (ahead < _GRADUAL * away[rows]) & (lengths[rows] >= _LEAST_ROWS)
-                found[rows], steepest[channel] = lengths[rows] * crept, ahead[-1] * (stop == len(found))
-        self.state = {"quick": quick[-1], "slow": slow[-1], "steepest": steepest, "outside": lengths[-1] * 1.0}
-        return found
+                steepest[rows] = np.maximum.accumulate(np.maximum(ahead[rows], before[channel] * (start == 0)))
+        return steepest
+
+    def step(self, sight: Sight) -> np.ndarray:
+        state = self.state
+        quick, slow = ewma(sight.plain, _QUICK_SPAN, state["quick"]), ewma(sight.plain, _SLOW_SPAN, state["slow"])
+        away, outside = np.minimum(np.abs(quick), np.abs(slow)), (np.abs(quick) > _OUTSIDE) & self.varies
+        lengths, far = run_lengths(outside, state["outside"]), away > _WELL_OUTSIDE
+        steepest = self._steepest(np.abs(quick - slow), outside, far)
+        last = {"quick": quick, "slow": slow, "steepest": steepest, "outside": lengths}
+        self.state = {name: part[-1].astype(float) for name, part in last.items()}
+        return lengths * (far & (steepest < _GRADUAL * away) & (lengths >= _LEAST_ROWS))

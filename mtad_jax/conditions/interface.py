@@ -1,6 +1,7 @@
 """What a condition is, and what it looks at."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import ClassVar, NamedTuple, Self
 
@@ -18,9 +19,13 @@ class Sight(NamedTuple):
 
 @dataclass
 class Condition(ABC):
-    """A subclass's fields are the arrays that it learns. `state` is all that it remembers of earlier rows."""
+    """A subclass's fields are the arrays that it learns. `state` is all that it remembers of earlier rows.
+
+    One that goes `by_column` takes a row of many entities as it would one entity with all their columns.
+    """
 
     kind: ClassVar[str]
+    by_column: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self.state = self.first_state()
@@ -32,6 +37,12 @@ class Condition(ABC):
     @abstractmethod
     def step(self, sight: Sight) -> np.ndarray:
         """(row, column): 0, or while the condition holds, for how many rows its cause has lasted."""
+
+    @classmethod
+    def step_each(cls, conditions: Sequence[Self], tick: Sight) -> np.ndarray:
+        """`step`, where each row of `tick` is another entity's."""
+        rows = (Sight._make(None if part is None else part[[at]] for part in tick) for at in range(len(conditions)))
+        return np.concatenate([one.step(row) for one, row in zip(conditions, rows, strict=True)])
 
     def first_state(self) -> dict[str, np.ndarray]:
         return {}
@@ -47,5 +58,7 @@ def run_lengths(mask: np.ndarray, before: np.ndarray | int = 0) -> np.ndarray:
     >>> run_lengths(np.array([[1], [0], [1], [1]], bool), before=5).ravel().tolist()
     [6, 0, 1, 2]
     """
+    if len(mask) == 1:  # NumPy would accumulate a column at a time
+        return (np.asarray(before, np.int32) + 1) * mask
     rows = np.arange(1, len(mask) + 1, dtype=np.int32)[:, None]
     return rows - np.maximum.accumulate(np.where(mask, -np.asarray(before, np.int32), rows))

@@ -12,7 +12,7 @@ _LEAST_ROWS, _TIMES_LONGER = 10, 3
 
 @dataclass
 class Missing(Condition):
-    kind = "missing"
+    kind, by_column = "missing", True
     limit: np.ndarray
 
     @classmethod

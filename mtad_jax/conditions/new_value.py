@@ -1,6 +1,8 @@
 """A text or few-valued column takes a value that training never showed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -49,4 +51,19 @@ class NewValue(Condition):
         for values in self.values[present].T:
             unseen &= watched != values
         found[:, self.columns[present]] = unseen
+        return found
+
+    @cached_property
+    def _padded(self) -> np.ndarray:
+        return np.pad(self.values, ((0, 0), (0, _MOST_TEXTS - self.values.shape[1])), constant_values=np.nan)
+
+    @classmethod
+    def step_each(cls, conditions: Sequence[Self], tick: Sight) -> np.ndarray:
+        both, counts = np.hstack([tick.values, tick.texts]), [len(one.columns) for one in conditions]
+        found = np.zeros(both.shape, np.int8)
+        if watching := [one for one, count in zip(conditions, counts, strict=True) if count]:
+            rows, columns = np.repeat(np.arange(len(both)), counts), np.concatenate([one.columns for one in watching])
+            present, values = columns < both.shape[1], np.concatenate([one._padded for one in watching])
+            watched = both[cells := (rows[present], columns[present])]
+            found[cells] = np.isfinite(watched) & (watched[:, None] != values[present]).all(1)
         return found

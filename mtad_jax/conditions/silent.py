@@ -14,7 +14,7 @@ _TIMES_LONGER = 1.5  # than the gaps that recur in training, as nights and weeke
 
 @dataclass
 class Silent(Condition):
-    kind = "silent"
+    kind, by_column = "silent", True
     interval: np.ndarray
     limit: np.ndarray  # seconds
 
@@ -33,10 +33,10 @@ class Silent(Condition):
 
     def step(self, sight: Sight) -> np.ndarray:
         if sight.seconds is None:
-            return np.zeros((len(sight.values), 1), int)
-        before = np.append(self.state["last"], sight.seconds[:-1])
+            return np.zeros((len(sight.values), self.limit.size), int)
+        before = np.concatenate([self.state["last"][None], sight.seconds[:-1]])
         self.state = {"last": np.array(sight.seconds[-1])}
         ends = sight.seconds - before > self.limit
         if ends.any():
-            ends &= ~is_clock_change(before, sight.seconds, float(self.interval))
-        return 2 * ends[:, None]  # it began at the row before
+            ends &= ~is_clock_change(before, sight.seconds, self.interval)
+        return 2 * ends.reshape(len(ends), -1)  # it began at the row before

@@ -14,7 +14,7 @@ _MOVING_SHARE = 0.05  # of the rows; a channel that changes less often is a setp
 
 @dataclass
 class Stuck(Condition):
-    kind = "stuck"
+    kind, by_column = "stuck", True
     limit: np.ndarray
 
     @classmethod
@@ -28,14 +28,23 @@ class Stuck(Condition):
         none = np.zeros(len(self.limit), np.int32)
         return {"last": np.full(len(self.limit), np.nan), "repeats": none, "empty": none}
 
-    def step(self, sight: Sight) -> np.ndarray:
-        values = np.vstack([self.state["last"], sight.values])
+    def _repeats(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How often each reading has come again, and the last. A gap neither ends the repeats nor counts as one."""
+        if len(rows) == 1:  # NumPy would accumulate a column at a time
+            last = np.where(known := np.isfinite(rows), rows, self.state["last"])
+            return (self.state["repeats"] + known) * (last == self.state["last"]), last[0]
+        values = np.vstack([self.state["last"], rows])
         known = np.isfinite(values)
-        if not known.all():  # a gap neither ends the repeats nor counts as one
+        if not known.all():
             values = np.take_along_axis(values, np.maximum.accumulate(known * np.arange(len(known))[:, None]), 0)
         same = values[1:] == values[:-1]
         seen = np.cumsum(same & known[1:], axis=0, dtype=np.int32) + self.state["repeats"]
-        repeats = seen - np.maximum.accumulate(np.where(same, 0, seen))
-        empty = run_lengths(~known[1:], self.state["empty"])
-        self.state = {"last": values[-1], "repeats": repeats[-1], "empty": empty[-1]}
+        return seen - np.maximum.accumulate(np.where(same, 0, seen)), values[-1]
+
+    def step(self, sight: Sight) -> np.ndarray:
+        (repeats, last), empty = (
+            self._repeats(sight.values),
+            run_lengths(~np.isfinite(sight.values), self.state["empty"]),
+        )
+        self.state = {"last": last, "repeats": repeats[-1], "empty": empty[-1]}
         return (repeats + 1) * ((repeats >= self.limit) & (empty <= _LONGEST_GAP))

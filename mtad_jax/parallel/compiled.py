@@ -1,30 +1,46 @@
 """`jax.jit`, with the time spent compiling kept apart from the time spent running."""
 
 import contextlib
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 
 from mtad_jax.support.timing import phase
 
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+# For a program of small steps that runs on every core at once, where handing a step to another thread only costs.
+ON_ONE_THREAD = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED", "xla_cpu_multi_thread_eigen": False}
+
 
 class Compiled:
     """Compiles `function` once for each set of argument shapes. A `brief` one takes longer to compile than to run."""
 
-    def __init__(self, function: Callable[..., Any], *, brief: bool = False, **jit_options: Any) -> None:
-        self.jitted, self._brief = jax.jit(function, **jit_options), brief
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        brief: bool = False,
+        cpu_options: Mapping[str, Any] | None = None,
+        **jit_options: Any,
+    ) -> None:
+        self.jitted = jax.jit(function, **jit_options)
+        self._cpu_options = {**(_QUICK_TO_COMPILE if brief else {}), **(cpu_options or {})}
         self._executables: dict[Any, Callable[..., Any]] = {}
+        self._compiling = threading.Lock()
 
     def _compile(self, lowered: Any) -> Callable[..., Any]:
-        if self._brief and jax.default_backend() == "cpu":
+        if self._cpu_options and jax.default_backend() == "cpu":
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # another version of XLA may lack the option
-                return lowered.compile({"xla_cpu_use_fusion_emitters": False})
+                return lowered.compile(self._cpu_options)
         return lowered.compile()
 
     def __call__(self, *arguments: Any) -> Any:
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
         if shapes not in self._executables:
-            with phase("compile"):
-                self._executables[shapes] = self._compile(self.jitted.lower(*arguments))
+            with self._compiling:
+                if shapes not in self._executables:  # another thread may have been first
+                    with phase("compile"):
+                        self._executables[shapes] = self._compile(self.jitted.lower(*arguments))
         return self._executables[shapes](*arguments)

@@ -1,5 +1,7 @@
 """Channels that only rise, and reset, become their rise per row."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 _LEAST_RISES, _RISES_PER_RESET = 10, 20
@@ -31,7 +33,7 @@ class Rates:
             return values
         readings = np.vstack([self.state["reading"], values[:, self._counters]])
         readings[np.isinf(readings)] = np.nan
-        times = np.vstack([self.state["read_at"], np.broadcast_to(clock[:, None], readings[1:].shape)])
+        times = np.vstack([self.state["read_at"], np.broadcast_to(clock.reshape(len(clock), -1), readings[1:].shape)])
         latest = np.maximum.accumulate(np.isfinite(readings) * np.arange(len(readings))[:, None])
         held, held_at = (np.take_along_axis(part, latest, 0) for part in (readings, times))
         rise, rows = readings[1:] - held[:-1], times[1:] - held_at[:-1]
@@ -39,3 +41,18 @@ class Rates:
         rates, was_reset = values.astype(float), (rise < 0) & (readings[1:] <= held[:-1] / 2)
         rates[:, self._counters] = np.where(~was_reset & (rows > 0), rise / np.where(rows > 0, rows, 1), np.nan)
         return rates
+
+    @staticmethod
+    def of_tick(parts: Sequence["Rates"], values: np.ndarray, clock: np.ndarray) -> np.ndarray:
+        """Each row is another entity's. They are taken as one entity that has all their channels."""
+        counts = [len(one._counters) for one in parts]
+        if not (counting := [one for one, count in zip(parts, counts, strict=True) if count]):
+            return values
+        entity = np.repeat(np.arange(len(parts)), counts)
+        joined = Rates(entity * values.shape[1] + np.concatenate([one._counters for one in counting]))
+        joined.state = {name: np.concatenate([one.state[name] for one in counting]) for name in joined.state}
+        rates, stop = joined(values.reshape(1, -1), clock[None, entity]), 0
+        for one in counting:
+            own = slice(stop, stop := stop + len(one._counters))
+            one.state = {name: array[own].copy() for name, array in joined.state.items()}
+        return rates.reshape(values.shape)

@@ -16,6 +16,8 @@ def fill_gaps(values: np.ndarray, config: DataConfig, before: np.ndarray) -> np.
         return values
     if config.fill in ("zero", "fixed"):
         return np.where(missing, config.fill_value if config.fill == "fixed" else 0, values)
+    if len(values) == 1:
+        return np.where(missing, before, values).astype(values.dtype, copy=False)
     filled = values.copy()
     for channel in np.flatnonzero(missing.any(0)):
         gaps, known = np.flatnonzero(missing[:, channel]), np.flatnonzero(~missing[:, channel])

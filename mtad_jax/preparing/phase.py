@@ -5,10 +5,12 @@ Without timestamps, every phase is a candidate. Either way, the candidate that h
 """
 
 import itertools
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from mtad_jax.preparing.seasons import PHASE_MEMORY, PHASE_STRIDE, Season, leeway
+from mtad_jax.preparing.seasons import PHASE_MEMORY, PHASE_STRIDE, Season, leeway, leeway_from, nearby
 from mtad_jax.support.clocks import DAY, HOUR, clock_changes, near_clock_change
 from mtad_jax.support.decay import decayed_sums
 
@@ -18,22 +20,39 @@ _RELUCTANCE = 2.0  # to leave the settled phase
 _VALUES_AT_ONCE = 2**21
 
 
+def _known(standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    known = np.isfinite(standard)
+    return known, np.where(known, np.clip(standard, -1e3, 1e3), 0)
+
+
+def _beyond_best(distance: np.ndarray, channels: int | np.ndarray) -> np.ndarray:
+    """(row, candidate), beyond the best candidate's and beyond what noise would explain."""
+    excess = distance - distance.min(1, keepdims=True) - np.sqrt(channels)
+    return np.clip(excess, 0, _MOST_PER_CHANNEL * channels)
+
+
+def _clock_slots(seconds: np.ndarray, origin: np.ndarray, slot: np.ndarray, count: int | np.ndarray) -> np.ndarray:
+    """(row, candidate): on time, and an hour either way."""
+    return np.floor((seconds[:, None] + np.array([0, -HOUR, HOUR]) - origin) / slot + 0.5).astype(int) % count
+
+
 class Phase:
     def __init__(self, season: Season, interval: float, trained_until: float) -> None:
-        self._season, self._interval, self._trained_until = season, interval, trained_until
+        self.season, self._interval, self._trained_until = season, interval, trained_until
+        self._nearby, self._timed = np.array(nearby(season)), bool(season.timed)
+        self._clock = origin, slot = float(season.origin), float(season.slot)
+        self._slots_a_row = (interval if season.timed else 1) / slot
+        self._first_slot = 0 if season.timed else origin / slot
         self.state: dict[str, np.ndarray] = {"misfit": np.empty(0), "settled": np.array(0)}
 
     def _misfit(self, standard: np.ndarray, slots: np.ndarray) -> np.ndarray:
-        """(row, candidate), beyond the best candidate's and beyond what noise would explain."""
-        known, profile, noise = np.isfinite(standard), self._season.profile, self._season.noise
-        standard = np.where(known, np.clip(standard, -1e3, 1e3), 0)
+        (known, standard), profile, noise = _known(standard), self.season.profile, self.season.noise
         if slots.shape[1] < len(profile):
             distance = (known[:, None] * (standard[:, None] - profile[slots] / noise) ** 2).sum(-1)
         else:
             profile = profile / noise
             distance = np.take_along_axis(known @ profile.T**2 - 2 * standard @ profile.T, slots, 1)
-        excess = distance - distance.min(1, keepdims=True) - np.sqrt(profile.shape[1])
-        return np.clip(excess, 0, _MOST_PER_CHANNEL * profile.shape[1])
+        return _beyond_best(distance, profile.shape[1])
 
     def _choose(self, misfit: np.ndarray, memory: float) -> np.ndarray:
         """The best candidate after each row. A `memory` of 0 rows judges each row alone, and settles nothing."""
@@ -45,14 +64,16 @@ class Phase:
         state["misfit"] = _RELUCTANCE * (np.arange(misfit.shape[1]) != state["settled"])
         return (total + state["misfit"]).argmin(1)
 
-    def _by_the_clock(self, standard: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-        season, rows_a_day = self._season, DAY / self._interval
-        times = seconds[:, None] + np.array([0, -HOUR, HOUR]) - season.origin
-        slots = np.floor(times / season.slot + 0.5).astype(int) % len(season.profile)
+    def _start_clock(self, second: float) -> None:
         if len(self.state["misfit"]) != 3:
-            changed = len(clock_changes(*sorted([self._trained_until, seconds[0]])))
-            against = _RELUCTANCE if changed else _MOST_PER_CHANNEL * len(season.channels) * rows_a_day / 4
+            changed, rows_a_day = len(clock_changes(*sorted([self._trained_until, second]))), DAY / self._interval
+            against = _RELUCTANCE if changed else _MOST_PER_CHANNEL * len(self.season.channels) * rows_a_day / 4
             self.state |= {"misfit": np.array([0, against, against]), "settled": np.array(0)}
+
+    def _by_the_clock(self, standard: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+        season, rows_a_day = self.season, DAY / self._interval
+        slots = _clock_slots(seconds, season.origin, season.slot, len(season.profile))
+        self._start_clock(seconds[0])
         misfit, unsure = self._misfit(standard, slots), near_clock_change(seconds)
         edges = [0, *(np.flatnonzero(np.diff(unsure)) + 1), len(seconds)]
         chosen = [
@@ -62,11 +83,8 @@ class Phase:
         return slots[np.arange(len(slots)), np.concatenate(chosen)]
 
     def _by_search(self, standard: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        season, count = self._season, len(self._season.profile)
-        slots_a_row = (self._interval if season.timed else 1) / season.slot
-        unshifted = np.floor(rows * slots_a_row - (0 if season.timed else season.origin / season.slot) + 0.5).astype(
-            int
-        )
+        count, slots_a_row = len(self.season.profile), self._slots_a_row
+        unshifted = np.floor(rows * slots_a_row - self._first_slot + 0.5).astype(int)
         if len(self.state["misfit"]) != count:  # the first candidate is that these rows follow the training rows
             self.state |= {"misfit": _RELUCTANCE * (np.arange(count) > 0), "settled": np.array(0)}
         looked_at, before = (rows * slots_a_row < count) | (rows % PHASE_STRIDE == 0), [int(self.state["settled"])]
@@ -76,15 +94,68 @@ class Phase:
             before += self._choose(misfit, memory).tolist()
         return (unshifted + np.array(before)[np.cumsum(looked_at)]) % count
 
+    def _search_one(self, standard: np.ndarray, row: int) -> int:
+        """`_by_search` for one row, which most of the time needs no look at it."""
+        count = len(self.season.profile)
+        if row * self._slots_a_row < count or row % PHASE_STRIDE == 0 or len(self.state["misfit"]) != count:
+            return int(self._by_search(standard[None], np.array([row]))[0])
+        return (math.floor(row * self._slots_a_row - self._first_slot + 0.5) + int(self.state["settled"])) % count
+
     def __call__(self, centred: np.ndarray, rows: np.ndarray, seconds: np.ndarray | None) -> np.ndarray:
         """The season's part of each (row, seasonal channel) reading. `rows` count from the first new one."""
-        standard, parts = centred / self._season.noise, []
-        step = max(_VALUES_AT_ONCE // max(self._season.profile.shape), 1)
+        standard, parts = centred / self.season.noise, []
+        step = max(_VALUES_AT_ONCE // max(self.season.profile.shape), 1)
         for part in (slice(start, start + step) for start in range(0, len(rows), step)):
-            if self._season.timed and seconds is not None:
+            if self.season.timed and seconds is not None:
                 slots = self._by_the_clock(standard[part], seconds[part])
             else:
                 slots = self._by_search(standard[part], rows[part])
-            profile = self._season.profile[slots]
-            parts.append(profile + np.clip(np.nan_to_num(centred[part] - profile), *leeway(self._season, slots)))
+            profile = self.season.profile[slots]
+            parts.append(profile + np.clip(np.nan_to_num(centred[part] - profile), *leeway(self.season, slots)))
         return np.concatenate(parts)
+
+    @staticmethod
+    def _tick_by_the_clock(phases: Sequence["Phase"], standard: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+        """`_by_the_clock`, where each row is another entity's, and `standard` has their channels end to end."""
+        for one, second in zip(phases, seconds.tolist(), strict=True):
+            one._start_clock(second)
+        facts = [(one._interval, *one.season.profile.shape, *one._clock) for one in phases]
+        interval, count, width, origin, slot = np.array(facts).T[..., None]
+        slots = _clock_slots(seconds, origin, slot, count.astype(int))
+        profiles = np.concatenate([one.season.profile.take(own, 0) for one, own in zip(phases, slots, strict=True)], 1)
+        (known, standard), noise = _known(standard), np.concatenate([one.season.noise for one in phases])
+        starts = (np.cumsum(width) - width[:, 0]).astype(int)
+        misfit = _beyond_best(np.add.reduceat(known * (standard - profiles / noise) ** 2, starts, 1).T, width)
+        before, settled = (np.array([one.state[name] for one in phases]) for name in ("misfit", "settled"))
+        unsure, reluctance = near_clock_change(seconds), _RELUCTANCE * (np.arange(3) != settled[:, None])
+        kept = 1 - 1 / np.maximum(_CYCLES_REMEMBERED * DAY / interval, 1)
+        total = misfit + np.where(unsure[:, None], reluctance, kept * before)
+        chosen = total.argmin(1)
+        after = zip(np.where(unsure[:, None], reluctance, total), np.where(unsure, settled, chosen), strict=True)
+        for one, (own_misfit, own_settled) in zip(phases, after, strict=True):
+            one.state = {"misfit": own_misfit.copy(), "settled": own_settled}
+        return slots[np.arange(len(slots)), chosen]
+
+    @staticmethod
+    def of_tick(
+        phases: Sequence["Phase"], centred: np.ndarray, rows: np.ndarray, seconds: np.ndarray | None
+    ) -> np.ndarray:
+        """The season's part of a row from each entity. `centred` has their seasonal channels end to end."""
+        noise, widths = np.concatenate([one.season.noise for one in phases]), [len(one.season.noise) for one in phases]
+        timed = np.array([seconds is not None and one._timed for one in phases])
+        standard, slots, stops = centred / noise, np.empty(len(phases), int), np.cumsum(widths).tolist()
+        if seconds is not None and timed.any():
+            clocked = list(itertools.compress(phases, timed))
+            slots[timed] = Phase._tick_by_the_clock(clocked, standard[np.repeat(timed, widths)], seconds[timed])
+        for at in np.flatnonzero(~timed).tolist():
+            slots[at] = phases[at]._search_one(standard[stops[at] - widths[at] : stops[at]], int(rows[at]))
+        most = max(len(one._nearby) for one in phases)
+        shifts = np.array(
+            [
+                one._nearby if len(one._nearby) == most else np.pad(one._nearby, (0, most - len(one._nearby)))
+                for one in phases
+            ]
+        )
+        places = zip(phases, slots[:, None] + shifts, strict=True)
+        shifted = np.concatenate([one.season.profile.take(own, 0, mode="wrap") for one, own in places], 1)
+        return shifted[0] + np.clip(np.nan_to_num(centred - shifted[0]), *leeway_from(shifted, noise))

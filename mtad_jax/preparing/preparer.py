@@ -1,5 +1,6 @@
 """From an entity's readings to rates and seasons: learnt from its training rows, and applied to new ones."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -85,7 +86,8 @@ class Preparer:
 
     def __init__(self, habits: Habits, config: DataConfig) -> None:
         self._habits, self._config, self._rates = habits, config, Rates(habits.counters)
-        self._phase = habits.season and Phase(habits.season, float(habits.interval), float(habits.last_second))
+        self._interval = float(habits.interval)
+        self._phase = habits.season and Phase(habits.season, self._interval, float(habits.last_second))
 
     @property
     def parts(self) -> dict[str, Rates | Phase]:
@@ -102,4 +104,25 @@ class Preparer:
             return readings, np.broadcast_to(0.0, readings.shape)
         own, season = habits.season.channels, np.zeros(readings.shape)
         season[:, own] = self._phase(readings[:, own] - habits.mean[own], position + np.arange(len(values)), seconds)
+        return readings, season
+
+    @staticmethod
+    def of_tick(
+        preparers: Sequence["Preparer"], values: np.ndarray, positions: np.ndarray, seconds: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same, where each row is another entity's."""
+        intervals = np.array([one._interval for one in preparers])
+        clock = positions if seconds is None else np.where(np.isnan(intervals), positions, seconds / intervals)
+        readings = _fill_with_constant(
+            Rates.of_tick([one._rates for one in preparers], values, clock), preparers[0]._config
+        )
+        season = np.zeros(readings.shape)
+        if seasonal := [at for at, one in enumerate(preparers) if one._phase]:
+            phases = [one._phase for one in preparers if one._phase]
+            channels = [one.season.channels for one in phases]
+            cells = (np.repeat(seasonal, list(map(len, channels))), np.concatenate(channels))
+            centred = readings[cells] - np.array([one._habits.mean for one in preparers])[cells]
+            season[cells] = Phase.of_tick(
+                phases, centred, positions[seasonal], None if seconds is None else seconds[seasonal]
+            )
         return readings, season

@@ -48,4 +48,4 @@ class Scaler(NamedTuple):
         return scaled.astype(np.float32)
 
     def unscale(self, scaled: np.ndarray, channels: list[int]) -> np.ndarray:
-        return scaled * self.span[channels] + self.low[channels]
+        return scaled * self.span[..., channels] + self.low[..., channels]

@@ -40,19 +40,26 @@ class Season(NamedTuple):
     timed: np.ndarray
 
 
+def nearby(season: Season) -> list[int]:
+    """The shifts at which `leeway_from` reads a profile: none, two far ones, and those by which a step may be late."""
+    near = max(round(_LATE_SECONDS / float(season.slot)), 1) if season.timed else 1
+    return [0, -4 * near, 4 * near, *range(-near, near + 1)]
+
+
+def leeway_from(shifted: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    own, low, high, across = shifted[0], shifted[3:].min(0), shifted[3:].max(0), np.abs(shifted[1] - shifted[2])
+    # A short job has no step across it.
+    steep = (high - low > _STEEP * noise) & (across > (high - low) / 2) & (across < 2 * (high - low))
+    return (low - own) * steep, (high - own) * steep
+
+
 def leeway(season: Season, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How far below and above its profile each of the slots may be, because a steep step may come early or late."""
-    near = max(round(_LATE_SECONDS / float(season.slot)), 1) if season.timed else 1
     distinct, back = np.unique(slots, return_inverse=True)
-
-    def moved(by: np.ndarray | int) -> np.ndarray:
-        return season.profile[(distinct + by) % len(season.profile)]
-
-    around, own = moved(np.arange(-near, near + 1)[:, None]), moved(0)
-    low, high, across = around.min(0), around.max(0), np.abs(moved(-4 * near) - moved(4 * near))
-    # A short job has no step across it.
-    steep = (high - low > _STEEP * season.noise) & (across > (high - low) / 2) & (across < 2 * (high - low))
-    return ((low - own) * steep)[back], ((high - own) * steep)[back]
+    low, high = leeway_from(
+        season.profile.take(np.add.outer(nearby(season), distinct) % len(season.profile), 0), season.noise
+    )
+    return low[back], high[back]
 
 
 def _row_period(values: np.ndarray) -> int:

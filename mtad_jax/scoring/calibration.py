@@ -55,7 +55,7 @@ STAGES: dict[str, tuple[type[Stage], ...]] = {
 }
 
 
-def _wanted(config: ScoringConfig) -> list[type[Stage]]:
+def wanted_stages(config: ScoringConfig) -> list[type[Stage]]:
     return [kind for kind in STAGES[config.stages] if kind.is_wanted(config)]
 
 
@@ -66,9 +66,10 @@ class Calibrator:
         self._views, self.fitted = tuple(views), fitted
         self.stages = [
             kind(config, *(fitted[name] for name in kind.learnt_names()))
-            for kind in _wanted(config)
+            for kind in wanted_stages(config)
             if set(kind.learnt_names()) <= set(fitted)
         ]
+        self.by_kind = {type(stage): stage for stage in self.stages}
 
     @classmethod
     def fit(
@@ -82,7 +83,7 @@ class Calibrator:
         """The fitted arrays, and the contributions of the (row, view, target) residuals that they come from."""
         fitted: Arrays = {}
         signal = Signal(residual, tuple(views), 0, seconds, levels=levels)
-        for kind in _wanted(config):
+        for kind in wanted_stages(config):
             stage, signal = kind.fit(config, signal)
             if stage:
                 fitted |= {name: getattr(stage, name) for name in kind.learnt_names()}
@@ -107,9 +108,9 @@ class Calibrator:
 
     @property
     def state(self) -> Arrays:
-        return {name: array for stage in self.stages for name, array in stage.state.items()}
+        return {name: array for stage in self.stages for name, array in stage.saved_state().items()}
 
     @state.setter
     def state(self, saved: Arrays) -> None:
         for stage in self.stages:
-            stage.state = {name: saved[name] for name in stage.state}
+            stage.resume(saved)

@@ -8,6 +8,8 @@ import numpy as np
 from mtad_jax.errors import require
 from mtad_jax.support.spans import runs
 
+TOP_CHANNELS = 3
+
 
 @dataclass(frozen=True)
 class Event:
@@ -23,6 +25,10 @@ class Event:
 def severity(score: np.ndarray, threshold: np.ndarray) -> np.ndarray:
     """The share of the score that lies above the threshold: 0 at the threshold, and 0.5 at twice it."""
     return np.clip((score - threshold) / np.maximum(score, 1e-30), 0, 1)
+
+
+def top_channels(contribution: np.ndarray) -> np.ndarray:
+    return np.argsort(-contribution, axis=1, kind="stable")[:, :TOP_CHANNELS]
 
 
 def find_events(

@@ -15,6 +15,7 @@ from mtad_jax.parallel.compiled import Compiled
 from mtad_jax.parallel.lapack import one_matrix_at_a_time
 from mtad_jax.support.machine import core_count
 
+POSITIONS = 2**30  # after which they start again, to fit in 32 bits
 _CPU_TILE, _ACCELERATOR_TILE = 63, 1023  # rows at once; with a forecast's extra window, a power of two
 _CLOSED_FORM_TILE = 252  # they keep no activations for each window, and share work between rows
 _ROWS_PER_DISPATCH = 2048  # on each device, or 8 tiles if that is more
@@ -57,6 +58,11 @@ def _chunk_scorer(model: Model, tile: int, device_count: int) -> Compiled:
 
 
 @functools.lru_cache(maxsize=16)
+def _row_scorer(model: Model) -> Compiled:
+    return Compiled(one_matrix_at_a_time(model.score), brief=model.solve is not None)
+
+
+@functools.lru_cache(maxsize=16)
 def _jitted(function: Callable) -> Callable:
     return jax.jit(one_matrix_at_a_time(function))
 
@@ -72,7 +78,7 @@ class WindowScorer:
         # On a CPU a copy is quick, and keeping one for each of a thousand entities isn't cheap.
         self._replicated = replicate if devices.on_cpu() else functools.cache(replicate)
         # Held here too, or a fleet with more shapes than the caches hold would compile at every step.
-        self._of_one_row = _jitted(model.score)
+        self._of_one_row = _row_scorer(model)
         self._of_chunks = functools.cache(functools.partial(_chunk_scorer, model, self._tile))
 
     @functools.cached_property
@@ -83,9 +89,9 @@ class WindowScorer:
         """The errors, as NumPy arrays, of the rows after the first `window`."""
         window, tile = self._model.config.window, self._tile
         count = len(rows) - window
-        position %= 2**30
+        position %= POSITIONS
         if count == 1:  # a stream can't wait for a whole tile
-            return jax.device_get(self._of_one_row(self._on_one_device, rows, position))
+            return jax.device_get(self._of_one_row(self._on_one_device, rows, np.int32(position)))
 
         pending, most, device_count = [], _most_tiles(tile), _devices_for(count // tile)
         score, params = self._of_chunks(device_count), self._replicated(device_count)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from mtad_jax.service.ledger import Entity, Incident
 from mtad_jax.service.range_queries import LOOKBACK_SECONDS
 from mtad_jax.service.roster import Roster
 from mtad_jax.service.row_log import Results
-from mtad_jax.service.scorer import Held, Scorer, stretches
+from mtad_jax.service.scorer import Held, Scored, Scorer, stretches
 from mtad_jax.service.silence import Silence
 from mtad_jax.service.tracking import Tracker
 from mtad_jax.support.clocks import is_date
@@ -67,10 +68,10 @@ class Intake:
             explaining.explain(self._roster.rows, entity, scorer, incident)
         self._roster.record(incident)
 
-    def _take(self, entity: Entity, arrival: Arrival, at: np.ndarray) -> Results | None:
+    def _take(self, entity: Entity, arrival: Arrival, at: np.ndarray, scored: Scored | None = None) -> Results | None:
         roster, scorer, count = self._roster, self._roster.scorer(entity), len(at)
         unknown = [] if self._config.fits else [Held(_UNKNOWN, None, 0, count, 0, False)]
-        results, held = scorer.score(arrival) if scorer else (None, unknown)
+        results, held = (scored or scorer.score(arrival)) if scorer else (None, unknown)
         roster.rows.add(entity, at, arrival, results)
         self.silence.heard(entity, at, [one.start for one in held if one.kind == "silent"])
         incidents, first = self._track(entity, at, results, held), entity.next_row
@@ -90,14 +91,21 @@ class Intake:
         roster.save(entity)
         return results
 
-    def take(self, arrival: Arrival) -> list[Results | None]:
-        """The results of consecutive stretches of the rows. An entity without a model has none."""
-        entity, answers = self._roster.entity(arrival.entity, arrival.labels), []
+    def take(self, arrivals: Sequence[Arrival]) -> list[list[Results | None]]:
+        """For each entity's arrival, the results of consecutive stretches of its rows. One without a model has none."""
+        entities = [self._roster.entity(one.entity, one.labels) for one in arrivals]
+        scorers = {at: self._roster.scorer(entities[at]) for at, one in enumerate(arrivals) if len(one.seconds) == 1}
+        ready = {at: scorer for at, scorer in scorers.items() if scorer}
+        scored = dict(zip(ready, Scorer.score_together([*ready.values()], [arrivals[at] for at in ready]), strict=True))
+        return [self._take_stretches(entities[at], one, scored.get(at)) for at, one in enumerate(arrivals)]
+
+    def _take_stretches(self, entity: Entity, arrival: Arrival, scored: Scored | None) -> list[Results | None]:
+        answers = []
         for part in stretches(arrival):
             at = part.seconds
             if not (is_date(at.min()) and is_date(at.max())):
                 at = max(time.time(), entity.last or 0) + 1e-3 * np.arange(1, len(at) + 1)
-            answers.append(self._take(entity, part, at))
+            answers.append(self._take(entity, part, at, scored))
         return answers
 
     def adopt(self, entity: Entity, model: str, until: float, keys: list[str]) -> None:

@@ -58,8 +58,7 @@ class Poller:
             silence.note_fleet(np.concatenate([one.seconds for one in arrivals]))
         for start in range(0, len(arrivals), _ENTITIES_AT_ONCE):
             with roster.changing():
-                for arrival in arrivals[start : start + _ENTITIES_AT_ONCE]:
-                    self._intake.take(arrival)
+                self._intake.take(arrivals[start : start + _ENTITIES_AT_ONCE])
         with roster.changing():
             silence.expect_given_fleet(self._source.time_of(page.first))
             roster.database.set_note("cursor", page.last)

@@ -2,13 +2,13 @@
 
 import collections
 import math
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mtad_jax.engine.answers import Answers
 from mtad_jax.errors import InputError, require
-from mtad_jax.result import top_channels
-from mtad_jax.scoring.diagnosis import severity
 from mtad_jax.service.arrivals import Arrival
 from mtad_jax.service.health import Health
 from mtad_jax.service.intake import Intake
@@ -31,19 +31,18 @@ class _Pushed(NamedTuple):
     has_time: bool
 
 
+class _Sorted(NamedTuple):
+    """One entity's rows of a request. Exact copies share a key."""
+
+    keys: list[tuple]
+    answers: dict[tuple, dict[str, Any]]  # of those that came before
+    fresh: dict[tuple, _Pushed]
+    first: int  # the entity's next row
+
+
 def _fields(results: Results) -> list[dict[str, Any]]:
-    severities, top = severity(results.score, results.threshold), top_channels(results.contribution)
-    return [
-        {
-            "score": float(results.score[row]),
-            "threshold": float(results.threshold[row]),
-            "is_anomaly": int(results.is_anomaly[row]),
-            "severity": float(severities[row]),
-            "top_channels": [results.targets[index] for index in top[row]],
-            "conditions": results.conditions[row].split(";") if results.conditions[row] else [],
-        }
-        for row in range(len(results.score))
-    ]
+    labels = {row: text.split(";") for row, text in enumerate(results.conditions) if text}
+    return Answers.of(results, labels).as_dicts(results.targets)
 
 
 class Receiver:
@@ -54,9 +53,7 @@ class Receiver:
         self._unnamed = roster.database.note("unnamed") if not given.layout.fleet else members[0] * (len(members) == 1)
         reading = roster.config.options.get("reading") or {}
         self._reader = BodyReader(given.layout, ReadOptions(**reading))
-        alerts = int("unknown-entity" in given.fleet.settings.threshold.alert_on)
-        self._unscored = dict.fromkeys(("score", "threshold", "is_anomaly", "severity")) | {"is_anomaly": alerts}
-        self._unscored |= {"top_channels": [], "conditions": ["unknown-entity"]}
+        (self._unscored,) = Answers.of_unknown_entity(given.fleet.settings.threshold.alert_on, 1).as_dicts([""])
 
     def _by_entity(self, rows: list[tuple[str, Row]], default: str | None) -> dict[str, list[_Pushed]]:
         known, default = self._roster.entities, default or self._unnamed
@@ -91,39 +88,43 @@ class Receiver:
         rows = zip(logged.numbers.tolist(), logged.arrival.seconds.tolist(), logged.arrival.values, strict=True)
         return {(seconds, values.tobytes()): answers.get(number, self._unscored) for number, seconds, values in rows}
 
-    def _answers(self, name: str, pushed: list[_Pushed]) -> list[dict[str, Any]]:
+    def _sorted(self, name: str, pushed: list[_Pushed]) -> _Sorted:
         entity = self._roster.entity(name, {})
         keys = [(one.seconds, one.row.values.tobytes()) if one.has_time else (one.place,) for one in pushed]
-        answers, first = self._answered_before(entity, pushed), entity.next_row
-        if fresh := {key: one for key, one in zip(keys, pushed, strict=True) if key not in answers}:
-            values, seconds = (
-                np.array([one.row.values for one in fresh.values()]),
-                [one.seconds for one in fresh.values()],
-            )
-            texts = [one.row.texts for one in fresh.values()] if self._given.layout.text_columns else None
-            times = [one.seconds for one in fresh.values() if one.has_time]
-            if name == self._unnamed and (len(set(times)) < len(times) or entity.clock in times[:1]):
-                self._health.notice(_SHARED_TIMES, logged=True)
-            scored = self._intake.take(Arrival(name, {}, self._given.fleet.channels, values, np.array(seconds), texts))
-            fields = [row for results in scored if results for row in _fields(results)]
-            answers |= zip(fresh, fields or [self._unscored] * len(fresh), strict=True)
-        named = {"entity": name} if self._given.layout.fleet or name != self._unnamed else {}
-        return [
-            named | {"time": one.row.time if one.has_time else first + count} | answers[key]
-            for count, (key, one) in enumerate(zip(keys, pushed, strict=True))
-        ]
+        answers = self._answered_before(entity, pushed)
+        fresh = {key: one for key, one in zip(keys, pushed, strict=True) if key not in answers}
+        times = [one.seconds for one in fresh.values() if one.has_time]
+        if name == self._unnamed and (len(set(times)) < len(times) or entity.clock in times[:1]):
+            self._health.notice(_SHARED_TIMES, logged=True)
+        return _Sorted(keys, answers, fresh, entity.next_row)
+
+    def _arrival(self, name: str, rows: Collection[_Pushed]) -> Arrival:
+        values, seconds = np.array([one.row.values for one in rows]), np.array([one.seconds for one in rows])
+        texts = [one.row.texts for one in rows] if self._given.layout.text_columns else None
+        return Arrival(name, {}, self._given.fleet.channels, values, seconds, texts)
+
+    def _answers(self, pushed: dict[str, list[_Pushed]]) -> dict[int, dict[str, Any]]:
+        """By place in the request."""
+        by_entity, answers = {name: self._sorted(name, own) for name, own in pushed.items()}, {}
+        arrivals = [self._arrival(name, own.fresh.values()) for name, own in by_entity.items() if own.fresh]
+        for arrival, scored in zip(arrivals, self._intake.take(arrivals), strict=True):
+            own, fields = by_entity[arrival.entity], [row for results in scored if results for row in _fields(results)]
+            own.answers.update(zip(own.fresh, fields or [self._unscored] * len(own.fresh), strict=True))
+        for name, own in by_entity.items():
+            named = {"entity": name} if self._given.layout.fleet or name != self._unnamed else {}
+            for number, (key, one) in enumerate(zip(own.keys, pushed[name], strict=True), own.first):
+                answers[one.place] = named | {"time": one.row.time if one.has_time else number} | own.answers[key]
+        return answers
 
     def receive(self, body: bytes, entity: str | None = None) -> list[dict[str, Any]]:
         """`entity` is for rows that name none."""
         if entity is not None:
             require_name(entity)
         rows = self._reader.read(body)
-        answers: dict[int, dict[str, Any]] = {}
         with self._roster.lock:
             pushed = self._by_entity(rows, entity)
             with self._roster.changing():
-                for name, own in pushed.items():
-                    answers |= zip((one.place for one in own), self._answers(name, own), strict=True)
+                answers = self._answers(pushed)
                 if pushed:
                     self._intake.silence.expect_given_fleet(min(own[0].seconds for own in pushed.values()))
         return [answers[index] for index in range(len(rows))]

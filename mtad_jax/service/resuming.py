@@ -67,10 +67,10 @@ def _follow_given_model(roster: Roster) -> None:
 
 def _compile(given: Shelved) -> None:
     """Now, so that the first request isn't kept waiting."""
-    scorer = Scorer(given, next(iter(given.fleet.entities)), None)
-    for count in (1, 2):
-        values = np.tile(scorer.fitted.scaler.median, (count, 1))
-        scorer.score(Arrival("", {}, given.fleet.channels, values, np.full(count, np.nan)))
+    member, fitted = next(iter(given.fleet.entities.items()))
+    for entities, rows in ((1, 1), (1, 2), (2, 1)):
+        arrival = Arrival("", {}, given.fleet.channels, np.tile(fitted.scaler.median, (rows, 1)), np.full(rows, np.nan))
+        Scorer.score_together([Scorer(given, member, None) for _ in range(entities)], [arrival] * entities)
 
 
 def reconcile(roster: Roster) -> None:

@@ -3,12 +3,14 @@
 import itertools
 import json
 import math
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mtad_jax.conditions.watch import WHOLE_ENTITY, labels_by_row
-from mtad_jax.engine.monitor import Monitor
+from mtad_jax.engine.monitor import Context, Monitor, Rows
 from mtad_jax.engine.trace import usual_range
 from mtad_jax.service.arrivals import Arrival, under
 from mtad_jax.service.naming import as_channels
@@ -31,6 +33,18 @@ class Held(NamedTuple):
     all_repeat: bool  # whether every reading of its last row is that of the row before
 
 
+class _Piece(NamedTuple):
+    """An arrival as its monitor takes it. `place` is where each row that came lies, once short gaps are filled."""
+
+    place: np.ndarray
+    values: np.ndarray
+    seconds: np.ndarray
+    codes: np.ndarray
+
+
+Scored = tuple[Results, list[Held]]
+
+
 def _packed(arrays: Arrays) -> bytes:
     """`np.savez` makes a zip entry of each small array, which adds up over a thousand entities."""
     header = json.dumps([(name, array.dtype.str, array.shape) for name, array in arrays.items()]).encode()
@@ -51,6 +65,7 @@ class Scorer:
     def __init__(self, model: Shelved, member: str, learnt: frozenset[str] | None) -> None:
         self.fleet, self.layout, self.member, self._learnt = model.fleet, model.layout, member, learnt
         self.fitted, self._monitor = model.fleet.entities[member], Monitor(model.fleet, member)
+        self._lockstep = model.lockstep
         self.identity = f"{model.name}:{member}:{model.fleet.settings.threshold}"
         self.columns = (*model.fleet.channels, *model.layout.text_columns)
         self._second, self._row = math.nan, np.full(len(model.fleet.channels), np.nan)
@@ -63,6 +78,8 @@ class Scorer:
 
     def _with_gaps(self, seconds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where each row lies once short gaps are filled, and the times of all."""
+        if len(seconds) == 1 and not seconds[0] - self._second > 1.5 * (self.layout.interval or math.inf):
+            return np.zeros(1, int), seconds
         known = np.append(self._second, seconds)
         place = np.cumsum(1 + timeline.rows_missing(np.diff(known), self.layout.interval)) - 1
         if place[-1] < len(place):
@@ -71,17 +88,42 @@ class Scorer:
         times[place] = seconds
         return place, times
 
-    def score(self, arrival: Arrival) -> tuple[Results, list[Held]]:
-        """Rows with and without times can't be mixed: see `stretches`."""
-        fleet, given, (place, times) = self.fleet, self.values_of(arrival), self._with_gaps(arrival.seconds)
+    def _piece(self, arrival: Arrival) -> _Piece:
+        given, (place, times) = self.values_of(arrival), self._with_gaps(arrival.seconds)
         values, codes = (
             np.full((len(times), width), np.nan) for width in (given.shape[1], len(self.layout.text_columns))
         )
         values[place] = given
         if codes.size:
             codes[place] = [list(map(text_code, row)) for row in arrival.texts_for(codes.shape[1])]
-        rows, context = self._monitor.observe(values, None if np.isnan(times[0]) else times, codes)
+        return _Piece(place, values, times, codes)
 
+    def _alone(self, piece: _Piece) -> Scored:
+        times = None if np.isnan(piece.seconds[0]) else piece.seconds
+        return self._scored(piece, *self._monitor.observe(piece.values, times, piece.codes))
+
+    def score(self, arrival: Arrival) -> Scored:
+        """Rows with and without times can't be mixed: see `stretches`."""
+        return self._alone(self._piece(arrival))
+
+    @staticmethod
+    def score_together(scorers: Sequence["Scorer"], arrivals: Sequence[Arrival]) -> list[Scored]:
+        """`score` for each, where those of one model that got a single row take it as a tick."""
+        pieces, ticks, scored = list(map(Scorer._piece, scorers, arrivals)), defaultdict(list), dict[int, Scored]()
+        for at, (scorer, piece) in enumerate(zip(scorers, pieces, strict=True)):
+            if len(piece.values) == 1:
+                ticks[scorer._lockstep, math.isnan(piece.seconds[0])].append(at)
+        for (lockstep, untimed), own in ticks.items():
+            if len(own) > 1:
+                _, values, seconds, codes = map(np.concatenate, zip(*(pieces[at] for at in own), strict=True))
+                tick = lockstep.observe(
+                    [scorers[at]._monitor for at in own], values, None if untimed else seconds, codes
+                )
+                scored |= {at: scorers[at]._scored(pieces[at], *tick.of(row)) for row, at in enumerate(own)}
+        return [scored.get(at) or scorers[at]._alone(piece) for at, piece in enumerate(pieces)]
+
+    def _scored(self, piece: _Piece, rows: Rows, context: Context) -> Scored:
+        fleet, place, times, given = self.fleet, piece.place, piece.seconds, piece.values[piece.place]
         before = np.vstack([self._row, given[:-1]])
         repeats = ((given == before) | np.isnan(given)).all(1)
         self._second, self._row, held = float(times[-1]), given[-1].copy(), []

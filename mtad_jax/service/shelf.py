@@ -8,6 +8,7 @@ from typing import NamedTuple
 from mtad_jax.detector import Detector
 from mtad_jax.engine.detection import intervals_differ
 from mtad_jax.engine.fleet import Fleet
+from mtad_jax.engine.lockstep import Lockstep
 from mtad_jax.errors import require
 from mtad_jax.models import registry
 from mtad_jax.service.config import ServiceConfig
@@ -23,6 +24,7 @@ class Shelved(NamedTuple):
     name: str
     fleet: Fleet
     layout: Layout
+    lockstep: Lockstep
 
 
 def models_folder(config: ServiceConfig) -> Path:
@@ -57,7 +59,7 @@ class Shelf:
         fleet = detector.fleet_.with_settings(self._config.thresholding)
         fleet.units = detector.layout_.units
         _require_causal(fleet.settings.threshold.name)
-        return Shelved(name, fleet, detector.layout_)
+        return Shelved(name, fleet, detector.layout_, Lockstep(fleet))
 
     def __getitem__(self, name: str) -> Shelved:
         if self.given and name == self.given.name:

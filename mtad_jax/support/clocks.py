@@ -31,9 +31,9 @@ def clock_changes(start: float, stop: float) -> np.ndarray:
     return mornings[(mornings > start) & (mornings < stop) & near_clock_change(mornings)]
 
 
-def is_clock_change(before: np.ndarray, after: np.ndarray, interval: float) -> np.ndarray:
+def is_clock_change(before: np.ndarray, after: np.ndarray, interval: float | np.ndarray) -> np.ndarray:
     """Marks steps between local times that are an hour longer or shorter than `interval` because clocks changed."""
-    by_an_hour = np.abs(np.abs(after - before - interval) - HOUR) <= min(interval, HOUR) / 2
+    by_an_hour = np.abs(np.abs(after - before - interval) - HOUR) <= np.minimum(interval, HOUR) / 2
     return by_an_hour & near_clock_change(after) & (after % DAY <= 4 * HOUR + interval)
 
 

@@ -1,11 +1,13 @@
 """Reads rows that come one at a time, as the training table was read."""
 
 import csv
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
 from mtad_jax.errors import InputError, listing, require
 from mtad_jax.tables.dates import DAY, from_day_numbers, parse_time, time_kind
@@ -14,14 +16,23 @@ from mtad_jax.tables.header import TIME_NAME, cell_kind
 from mtad_jax.tables.numbers import is_missing, parse_number
 from mtad_jax.tables.options import Layout, ReadOptions, key
 
-_MOST_HEADERS = 64
+_MOST_HEADERS, _REMEMBERED_TIMES = 64, 256
 
 
 class Row(NamedTuple):
     values: np.ndarray
-    texts: list[Any]  # the cells of the layout's text columns
+    texts: Sequence[Any]  # the cells of the layout's text columns
     time: Any
     entity: str | None
+
+
+class Batch(NamedTuple):
+    """`Row`s, by column."""
+
+    values: np.ndarray
+    texts: Sequence[Sequence[Any]]
+    times: Sequence[Any]
+    entities: Sequence[str | None]
 
 
 class _Places(NamedTuple):
@@ -35,6 +46,10 @@ class _Places(NamedTuple):
 
 def _name(cell: Any) -> str:
     return "" if cell is None else str(cell).strip()
+
+
+def _time(cells: Sequence[Any]) -> str | None:
+    return " ".join(str(cell).strip() for cell in cells) or None
 
 
 def csv_row(header: Sequence[str], delimiter: str, line: str) -> dict[str, Any]:
@@ -51,6 +66,7 @@ class RowReader:
         self._layout, self._options = layout, options
         self._channels = [key(name) for name in layout.channels]
         self._known_places: dict[tuple, _Places] = {}
+        self._parsed = functools.lru_cache(_REMEMBERED_TIMES)(self._parse_time)  # a fleet's rows share their times
 
     def roles(self, columns: Sequence[str]) -> tuple[list[str], str | None]:
         """The keys of the time columns and of the entity column. Raises if a channel is missing."""
@@ -108,7 +124,7 @@ class RowReader:
             columns, cells = tuple(row.keys()), [cell for _, cell in row.items()]
             if self._layout.named or set(self._channels) <= set(map(key, columns)):
                 places = self._places(columns)
-                time = " ".join(str(cells[at]).strip() for at in places.times) or None
+                time = _time([cells[at] for at in places.times])
                 entity = None if places.entity is None else _name(cells[places.entity])
                 texts = [None if at is None else cells[at] for at in places.texts]
                 cells = [cells[at] for at in places.channels]
@@ -121,13 +137,40 @@ class RowReader:
         values = np.array([self._number(cell, name) for cell, name in zip(cells, names, strict=True)])
         return Row(values, texts, time, entity)
 
-    def seconds(self, time: Any, previous: float) -> float | None:
-        """None for a row without a time. A time of day alone is taken for the one nearest to the `previous` row's."""
+    def _numbers(self, column: pl.Series, channel: str) -> np.ndarray:
+        if column.dtype.is_float() or column.dtype.is_integer():
+            return column.to_numpy()
+        return np.array([self._number(cell, channel) for cell in column])
+
+    def joined(self, rows: Sequence[Row]) -> Batch:
+        values = np.array([row.values for row in rows]).reshape(len(rows), len(self._channels))
+        texts = list(zip(*(row.texts for row in rows), strict=True)) or [()] * len(self._layout.text_columns)
+        return Batch(values, texts, [row.time for row in rows], [row.entity for row in rows])
+
+    def read_frame(self, frame: pl.DataFrame) -> Batch:
+        """What `read` makes of each row, a column at a time."""
+        if not self._layout.named and not set(self._channels) <= set(map(key, frame.columns)):
+            return self.joined([self.read(row) for row in frame.rows()])
+        places, columns, nothing = self._places(tuple(frame.columns)), frame.get_columns(), [None] * len(frame)
+        channels = zip(places.channels, self._layout.channels, strict=True)
+        values = np.stack([self._numbers(columns[at], name) for at, name in channels], axis=1, dtype=float)
+        stamps = list(zip(*(columns[at].to_list() for at in places.times), strict=True)) or [()] * len(frame)
+        times = {cells: _time(cells) for cells in set(stamps)}
+        entities = nothing if places.entity is None else list(map(_name, columns[places.entity].to_list()))
+        texts = [nothing if at is None else columns[at].to_list() for at in places.texts]
+        return Batch(values, texts, list(map(times.get, stamps)), entities)
+
+    def _parse_time(self, time: Any) -> float | None:
         if time is None or is_missing(str(time)):
             return None
         seconds = parse_time(time, self._options.date_order, self._layout.date_order)
-        if self._layout.day_numbers and seconds < 1e5:
-            seconds = float(from_day_numbers(np.array([seconds]))[0])
-        if seconds < previous - DAY / 2 and time_kind(str(time)) == "clock":
+        return (
+            float(from_day_numbers(np.array([seconds]))[0]) if self._layout.day_numbers and seconds < 1e5 else seconds
+        )
+
+    def seconds(self, time: Any, previous: float) -> float | None:
+        """None for a row without a time. A time of day alone is taken for the one nearest to the `previous` row's."""
+        seconds = self._parsed(time) if isinstance(time, str) else self._parse_time(time)
+        if seconds is not None and seconds < previous - DAY / 2 and time_kind(str(time)) == "clock":
             seconds += DAY * round((previous - seconds) / DAY)
         return seconds

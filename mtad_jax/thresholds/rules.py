@@ -1,6 +1,6 @@
 """Every threshold behind one interface."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -43,6 +43,12 @@ class _Stateless:
 
     def __call__(self, scores: np.ndarray) -> np.ndarray:
         return np.full(len(scores), self._level(scores), float)
+
+
+def next_thresholds(rules: Sequence[Rule], scores: np.ndarray) -> np.ndarray:
+    """Gives each rule one score."""
+    pairs = zip(rules, scores.tolist(), strict=True)
+    return np.array([rule.of_row(one) if isinstance(rule, Steady) else rule(np.array([one]))[0] for rule, one in pairs])
 
 
 def make_rule(config: ThresholdConfig, reference: Reference) -> Rule:

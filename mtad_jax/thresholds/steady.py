@@ -7,6 +7,7 @@ _HISTORY = 3000
 _HIGH, _TIMES = 0.95, 3.0
 _CALM_ROWS, _CALM_RISE = 25, 0.5
 _LEAST_MARGIN, _MOST_MARGIN = 2.4, 3.0
+_STATE = ("means", "history", "block", "since_alert", "baseline", "threshold")
 
 
 class Steady:
@@ -21,40 +22,38 @@ class Steady:
 
     def __init__(self, scores: np.ndarray, sensitivity: float, patience: int, unit: float) -> None:
         self._usual, self._unit, self._sensitivity = float(np.median(scores)), unit, sensitivity
-        self.state = {
-            "means": np.full(2 * max(round(patience / _BLOCK), 1) - 1, self._usual),
-            "history": np.asarray(scores[-_HISTORY:], float) - self._usual,
-            "block": np.empty(0),
-            "since_alert": np.array(_CALM_ROWS + 1),
-        }
+        self._means = np.full(2 * max(round(patience / _BLOCK), 1) - 1, self._usual)
+        self._history = np.asarray(scores[-_HISTORY:], float) - self._usual
+        self._block, self._since_alert = list[float](), _CALM_ROWS + 1
         self._set_threshold()
 
-    def _set_threshold(self) -> None:
-        means, history = self.state["means"], self.state["history"]
-        baseline = max(np.sort(means)[len(means) // 2], self._usual)
-        high = np.partition(history, rank := int(_HIGH * len(history)))[rank]
-        margin = min(max(_TIMES * high, _LEAST_MARGIN * self._unit), _MOST_MARGIN * self._unit) / self._sensitivity
-        self.state |= {"baseline": np.array(baseline), "threshold": np.array(baseline + margin)}
+    @property
+    def state(self) -> dict[str, np.ndarray]:
+        return {name: np.asarray(getattr(self, f"_{name}")) for name in _STATE}
 
-    def _within_block(self, scores: np.ndarray) -> np.ndarray:
-        level, since = float(self.state["threshold"]), int(self.state["since_alert"])
-        thresholds = np.full(len(scores), level)
-        if since <= _CALM_ROWS or scores.max() > level:
-            for row, score in enumerate(scores.tolist()):
-                thresholds[row] += _CALM_RISE * self._unit * (0 < since <= _CALM_ROWS)
-                since = 0 if score > thresholds[row] else since + 1
-            self.state["since_alert"] = np.array(since)
-        return thresholds
+    @state.setter
+    def state(self, saved: dict[str, np.ndarray]) -> None:
+        self._means, self._history, *plain = (saved[name] for name in _STATE)
+        self._block, self._since_alert, self._baseline, self._threshold = (part.tolist() for part in plain)
+
+    def _set_threshold(self) -> None:
+        self._baseline = max(float(np.sort(self._means)[len(self._means) // 2]), self._usual)
+        high = float(np.partition(self._history, rank := int(_HIGH * len(self._history)))[rank])
+        margin = min(max(_TIMES * high, _LEAST_MARGIN * self._unit), _MOST_MARGIN * self._unit) / self._sensitivity
+        self._threshold = self._baseline + margin
+
+    def of_row(self, score: float) -> float:
+        threshold = self._threshold
+        if self._since_alert <= _CALM_ROWS or score > threshold:
+            threshold += _CALM_RISE * self._unit * (0 < self._since_alert <= _CALM_ROWS)
+            self._since_alert = 0 if score > threshold else self._since_alert + 1
+        self._block.append(score)
+        if len(self._block) == _BLOCK:
+            block, self._block = np.array(self._block), []
+            self._history = np.concatenate((self._history, block - self._baseline))[-_HISTORY:]
+            self._means = np.append(self._means[1:], block.mean())
+            self._set_threshold()
+        return threshold
 
     def __call__(self, scores: np.ndarray) -> np.ndarray:
-        state, thresholds, start = self.state, np.empty(len(scores)), 0
-        while start < len(scores):
-            stop = start + _BLOCK - len(state["block"])
-            thresholds[start:stop] = self._within_block(scores[start:stop])
-            block = state["block"] = np.append(state["block"], scores[start:stop])
-            if len(block) == _BLOCK:
-                history = np.append(state["history"], block - state["baseline"])[-_HISTORY:]
-                state.update(means=np.append(state["means"][1:], block.mean()), history=history, block=block[:0])
-                self._set_threshold()
-            start = stop
-        return thresholds
+        return np.fromiter(map(self.of_row, scores.tolist()), float, len(scores))

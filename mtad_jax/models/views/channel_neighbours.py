@@ -1,9 +1,13 @@
 """For each target alone, the distance from its last rows to the most alike stretch of training, over several spans."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from mtad_jax.models.closed_form import product
 from mtad_jax.models.contract import View
 from mtad_jax.models.views.interface import AutoConfig, ViewFunctions, by_doubling, doublings, spread_windows
 
@@ -11,6 +15,11 @@ _SPANS, _FEATURES = 4, 6
 _MEMORIES_IN_ALL, _LEAST_MEMORIES = 1024, 24
 _AT_ONCE = 4  # memories, which then share one pass over the rows
 _LEAST_SCALE = 0.03
+
+
+def _features(means: Array, peaks: Array) -> Array:
+    deviation = 2 * jnp.sqrt(jnp.maximum(means[2:] - means[:1] ** 2, 0) + 1e-5)
+    return jnp.concatenate([means[:2], deviation, peaks])
 
 
 def _describe(rows: Float[Array, "time target"], wanted: slice, times: int) -> Float[Array, "feature span target row"]:
@@ -24,8 +33,26 @@ def _describe(rows: Float[Array, "time target"], wanted: slice, times: int) -> F
 
     start = (jnp.stack([rows, 4 * steps, rows**2], axis=1), jnp.stack([rows, -rows, steps], axis=1))
     means, peaks = (part[-_SPANS:].transpose(2, 0, 3, 1) for part in by_doubling(double, start, times)[1])
-    deviation = 2 * jnp.sqrt(jnp.maximum(means[2:] - means[:1] ** 2, 0) + 1e-5)
-    return jnp.concatenate([means[:2], deviation, peaks])
+    return _features(means, peaks)
+
+
+def _describe_last(rows: Float[Array, "time target"], times: int) -> Float[Array, "feature span target"]:
+    """The same of the last row alone, as a stream asks, without the passes that serve the other rows."""
+    spans = 2 ** np.arange(1, times + 1)[-_SPANS:]
+    rows, steps = rows[-spans[-1] :] - 0.5, jnp.abs(rows[-spans[-1] :] - rows[-spans[-1] - 1 : -1])
+    shares = ((np.arange(spans[-1], 0, -1) <= spans[:, None]) / spans[:, None]).astype(np.float32)
+    means = jnp.stack([product(shares, part) for part in (rows, 4 * steps, rows**2)])
+    blocks = jnp.stack([part.reshape(-1, spans[0], rows.shape[1]).max(1) for part in (rows, -rows, steps)])
+    return _features(means, jnp.stack([blocks[:, -span // spans[0] :].max(1) for span in spans], axis=1))
+
+
+def _distance(squares: Float[Array, "span target row"]) -> Float[Array, "row target"]:
+    return jnp.sqrt(squares / _FEATURES + 1e-4).mean(0).T
+
+
+def _squares(features: Array, memories: Array) -> Array:
+    """Term by term, which XLA fuses into one pass. Six features are too few for a matrix product."""
+    return functools.reduce(jnp.add, ((features[index] - memories[index]) ** 2 for index in range(_FEATURES)))
 
 
 def channel_neighbour_view(config: AutoConfig) -> ViewFunctions | None:
@@ -50,18 +77,17 @@ def channel_neighbour_view(config: AutoConfig) -> ViewFunctions | None:
         return {"centre": centre, "scale": scale, "memories": (features - centre) / scale}
 
     def residual(params: dict, rows: Array) -> Array:
-        features = (_describe(config.select(rows), slice(config.window, None), times) - params["centre"]) / params[
-            "scale"
-        ]
+        rows, centre, scale = config.select(rows), params["centre"], params["scale"]
+        if len(rows) == config.window + 1 > 2**times:
+            features = (_describe_last(rows, times)[..., None] - centre) / scale
+            return _distance(_squares(features, params["memories"]).min(-1, keepdims=True))
+        features = (_describe(rows, slice(config.window, None), times) - centre) / scale
 
         def nearer(so_far: Array, memory: Array) -> tuple[Array, None]:
-            """Term by term, which XLA fuses into one pass. Six features are too few for a matrix product."""
-            squares = sum((features[index] - memory[index][..., None]) ** 2 for index in range(_FEATURES))
-            return jnp.minimum(so_far, squares), None
+            return jnp.minimum(so_far, _squares(features, memory[..., None])), None
 
         memories = jnp.moveaxis(params["memories"], 3, 0)
-        squares = jax.lax.scan(nearer, jnp.full(features.shape[1:], jnp.inf), memories, unroll=_AT_ONCE)[0]
-        return jnp.sqrt(squares / _FEATURES + 1e-4).mean(0).T
+        return _distance(jax.lax.scan(nearer, jnp.full(features.shape[1:], jnp.inf), memories, unroll=_AT_ONCE)[0])
 
     # Among many channels, some are always doing something new and harmless.
     view = View("neighbours", weight=2.5 / config.outputs, onset=-0.25, signed=False, floor=0.05)

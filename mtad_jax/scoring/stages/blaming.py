@@ -16,6 +16,7 @@ _SPANS = {"blended": 16, "forecasts": 5}
 
 @dataclass
 class Blaming(Stage):
+    takes_ticks = True
     blame_scale: np.ndarray
 
     @classmethod

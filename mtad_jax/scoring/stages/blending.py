@@ -38,6 +38,7 @@ def _heaviest(targets: int) -> float:
 
 @dataclass
 class Blending(Stage):
+    takes_ticks = True
     usual_level: np.ndarray
     level_spread: np.ndarray
     lead_weight: np.ndarray
@@ -53,21 +54,21 @@ class Blending(Stage):
 
     def _parts(self, signal: Signal) -> list[np.ndarray]:
         parts: list[np.ndarray] = []
-        for one, usual, spread in zip(signal.evidence, self.usual_level, self.level_spread, strict=True):
-            spreads = (one.level - usual) / (spread or 1)
+        for one, usual, spread in zip(signal.evidence, self.usual_level.T, self.level_spread.T, strict=True):
+            spreads = (one.level - usual) / (spread + (spread == 0))
             if not parts:
                 lead = np.exp(np.minimum(spreads, 0)) + np.arcsinh(np.maximum(spreads, 0))
                 parts.append(self.lead_weight * lead)
             else:
-                excess = np.clip(spreads - one.view.onset, 0, one.view.most) * bool(one.least_spread)
+                excess = np.clip(spreads - one.view.onset, 0, one.view.most) * (one.least_spread > 0)
                 parts.append(one.view.weight * np.log1p(excess))
-        too_heavy = max(self.lead_weight / _heaviest(signal.residual.shape[2]), 1)
+        too_heavy = np.maximum(self.lead_weight / _heaviest(signal.residual.shape[-1]), 1)
         return [part / too_heavy for part in parts]
 
     def step(self, signal: Signal) -> Signal:
         parts = self._parts(signal)
         for index, one in enumerate(signal.evidence):
-            if not one.least_spread:
+            if not np.any(one.least_spread):
                 parts[index] = one.level * np.maximum(self.usual_score + one.view.weight - sum(parts), 0)
         # Some channel is always new to a view that compares rows with training's. One that also surprises is to blame.
         surprise = np.square(1 + signal.evidence[0].blame)

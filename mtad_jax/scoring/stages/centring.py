@@ -11,6 +11,7 @@ from mtad_jax.settings import ScoringConfig
 
 @dataclass
 class Centring(Stage):
+    takes_ticks = True
     centre: np.ndarray
 
     @classmethod

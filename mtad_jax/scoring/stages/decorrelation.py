@@ -43,12 +43,14 @@ def _learn(errors: np.ndarray, floor: np.ndarray, config: ScoringConfig) -> tupl
 
 
 def _whitened(errors: np.ndarray, scale: np.ndarray, axes: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    standard = errors / scale
-    return standard + (standard @ axes * gains) @ axes.T
+    """`errors` are (..., row, target), with the leading axes of what was learnt."""
+    standard = errors / scale[..., None, :]
+    return standard + (standard @ axes * gains[..., None, :]) @ axes.swapaxes(-1, -2)
 
 
 @dataclass
 class Decorrelation(Stage):
+    takes_ticks = True
     error_scale: np.ndarray
     error_axes: np.ndarray
     error_gains: np.ndarray
@@ -64,5 +66,5 @@ class Decorrelation(Stage):
         return cls(config, *map(np.stack, zip(*learnt, strict=True))), signal._replace(residual=held_out)
 
     def step(self, signal: Signal) -> Signal:
-        by_view = zip(signal.residual.swapaxes(0, 1), self.error_scale, self.error_axes, self.error_gains, strict=True)
-        return signal._replace(residual=np.stack([_whitened(*one) for one in by_view], axis=1))
+        whitened = _whitened(np.moveaxis(signal.residual, 0, -2), self.error_scale, self.error_axes, self.error_gains)
+        return signal._replace(residual=np.moveaxis(whitened, -2, 0))

@@ -11,10 +11,12 @@ from typing import Self
 
 import numpy as np
 
-from mtad_jax.scoring.filters import blocks, ewma
+from mtad_jax.scoring.filters import Position, blocks, ewma, where_ended
 from mtad_jax.scoring.stages.interface import Signal, Stage
 from mtad_jax.settings import ScoringConfig
 from mtad_jax.support.trees import Arrays
+
+_Axes = int | tuple[int, ...] | None
 
 _BLOCK = 10  # rows between updates
 _MEAN_SPAN, _FOLLOWER_SPAN = 20, 60
@@ -39,11 +41,11 @@ def initial_state(baseline: np.ndarray) -> Arrays:
     )
 
 
-def _size(gaps: np.ndarray, axis: int | None) -> np.ndarray:
+def _size(gaps: np.ndarray, axis: _Axes) -> np.ndarray:
     return np.sqrt(np.square(gaps).sum(axis, keepdims=True))
 
 
-def _update(state: Arrays, mean: np.ndarray, jump_size: np.ndarray, axis: int | None) -> None:
+def _update(state: Arrays, mean: np.ndarray, jump_size: np.ndarray, axis: _Axes) -> None:
     follower, baseline = state["follower"], state["baseline"]
     jumped = np.abs(mean - follower) > jump_size
     gap_before = np.where(jumped & (state["settling"] == 0), np.abs(follower - baseline), state["gap_before"])
@@ -67,21 +69,24 @@ def _update(state: Arrays, mean: np.ndarray, jump_size: np.ndarray, axis: int | 
 
 
 def remove_drift(
-    centred: np.ndarray, jump_size: np.ndarray, state: Arrays, position: int, axis: int | None = None
+    centred: np.ndarray, jump_size: np.ndarray, state: Arrays, position: Position, axis: _Axes = None
 ) -> np.ndarray:
     """`centred` less its baseline. Updates `state`. Jumps are judged together along `axis`, or everywhere."""
     means = ewma(centred, _MEAN_SPAN, state["mean"])
     state["mean"] = means[-1].copy()
     steady = np.empty_like(centred)
-    for rows, complete in blocks(position, len(centred), _BLOCK):
+    for rows, ended in blocks(position, len(centred), _BLOCK):
         steady[rows] = centred[rows] - state["baseline"]
-        if complete:
+        if ended is not False:
+            before = dict(state)
             _update(state, means[rows.stop - 1], jump_size, axis)
+            state |= {name: where_ended(ended, state[name], old) for name, old in before.items()}
     return steady
 
 
 @dataclass
 class DriftFollower(Stage):
+    takes_ticks = True
     jump_size: np.ndarray
     baseline: np.ndarray  # at the end of training
 
@@ -96,8 +101,11 @@ class DriftFollower(Stage):
         return cls(config, in_training.jump_size, in_training.state["baseline"]), steady
 
     def first_state(self) -> Arrays:
-        return initial_state(self.baseline)
+        return initial_state(self.baseline) | {"total_before": np.zeros((len(self.baseline), 1))}
+
+    def resume(self, saved: Arrays) -> None:
+        super().resume(saved | {"total_before": saved["total_before"] + np.zeros((len(self.baseline), 1))})
 
     def step(self, signal: Signal) -> Signal:
-        axis = None if self.config.stages == "forecasts" else -1
+        axis = (-2, -1) if self.config.stages == "forecasts" else -1
         return signal.where_signed(remove_drift(signal.residual, self.jump_size, self.state, signal.position, axis))

@@ -11,7 +11,7 @@ import numpy as np
 
 from mtad_jax.models.contract import View
 from mtad_jax.scoring.doubt import doubt
-from mtad_jax.scoring.filters import blocks, ewma
+from mtad_jax.scoring.filters import Position, blocks, ewma, where_ended
 from mtad_jax.scoring.stages.interface import Evidence, Signal, Stage
 from mtad_jax.settings import ScoringConfig
 from mtad_jax.support.trees import Arrays
@@ -31,8 +31,9 @@ def _watched(signal: Signal) -> np.ndarray:
     assert signal.levels is not None
     chosen = [index for index, view in enumerate(signal.views) if view.floor is not None and view.signed]
     if not chosen:  # a network has held-out errors for only some of its training rows, and levels for all
-        return signal.levels[:, None]
-    return np.concatenate([signal.levels[-len(signal.residual) :, None], signal.residual[:, chosen]], axis=1)
+        return signal.levels[..., None, :]
+    levels = signal.levels[-len(signal.residual) :, ..., None, :]
+    return np.concatenate([levels, signal.residual[..., chosen, :]], axis=-2)
 
 
 def _without_evidence(signal: Signal) -> Signal:
@@ -50,6 +51,7 @@ def _mean_square(block: np.ndarray) -> np.ndarray:
 
 @dataclass
 class Limits(Stage):
+    takes_ticks = True
     limit_centre: np.ndarray
     limit: np.ndarray
 
@@ -84,22 +86,23 @@ class Limits(Stage):
         zero = np.zeros_like(self.limit)
         return {"limit_slow": zero, "limit_quick": zero, "limit_crept": zero} | self.median_state("limit", zero)
 
-    def _crept_to(self, means: np.ndarray, position: int) -> np.ndarray:
+    def _crept_to(self, means: np.ndarray, position: Position) -> np.ndarray:
         """A level that follows slow drift, and stands still while the mean is beyond a limit from it."""
         level, levels = self.state["limit_crept"], np.empty_like(means)
-        for rows, complete in blocks(position, len(means), _CREEP_BLOCK):
+        for rows, ended in blocks(position, len(means), _CREEP_BLOCK):
             levels[rows] = level
-            if complete:
+            if ended is not False:
                 gap = means[rows.stop - 1] - level
-                level = level + _CREEP_PULL * np.where(np.abs(gap) < 1, gap, 0)
+                level = where_ended(ended, level + _CREEP_PULL * np.where(np.abs(gap) < 1, gap, 0), level)
         self.state["limit_crept"] = level
         return levels
 
     def step(self, signal: Signal) -> Signal:
         if signal.levels is None:
             return _without_evidence(signal)
-        values = _watched(signal)
-        ratios = (values - self.limit_centre) / self.limit * (1 if signal.known is None else signal.known[:, None])
+        ratios = (_watched(signal) - self.limit_centre) / self.limit
+        if signal.known is not None and not signal.known.all():
+            ratios *= signal.known[..., None, :]
         slow = self.running_mean("limit_slow", ratios, _SLOW_SPAN)
         quick = self.running_mean("limit_quick", ratios, _QUICK_SPAN)
         slow, quick = slow.astype(np.float32), quick.astype(np.float32)
@@ -108,7 +111,7 @@ class Limits(Stage):
             crept = self._crept_to(slow, signal.position)
             for recent in (crept, self.recent_median("limit", ratios.astype(np.float32), signal.position)):
                 beyond = np.minimum(beyond, np.minimum(np.abs(slow - recent), _QUICK_SLACK * np.abs(quick - recent)))
-        beyond = beyond.max(1)
-        level = np.clip((beyond.max(1) - 1) / (_FULL_AT - 1), 0, 1)
+        beyond = beyond.max(-2)
+        level = np.clip((beyond.max(-1) - 1) / (_FULL_AT - 1), 0, 1)
         added = Evidence(_VIEW, level, np.square(np.square(np.minimum(beyond, 1e3))), 0.0)
         return signal._replace(evidence=(*signal.evidence, added))

@@ -9,6 +9,8 @@ from mtad_jax.settings import ScoringConfig
 
 @dataclass
 class Masking(Stage):
+    takes_ticks = True
+
     @classmethod
     def fit(cls, config: ScoringConfig, signal: Signal) -> tuple[Self, Signal]:
         return cls(config), signal
@@ -16,4 +18,4 @@ class Masking(Stage):
     def step(self, signal: Signal) -> Signal:
         if signal.known is None or signal.known.all():
             return signal
-        return signal._replace(residual=signal.residual * signal.known[:, None])
+        return signal._replace(residual=signal.residual * signal.known[..., None, :])

@@ -23,15 +23,13 @@ def _split(signal: Signal) -> tuple[list[View], np.ndarray, Signal]:
     is_novel = np.array([view.floor is not None for view in signal.views])
     others = tuple(view for view in signal.views if view.floor is None)
     novel = [view for view in signal.views if view.floor is not None]
-    return (
-        novel,
-        np.abs(signal.residual[:, is_novel]),
-        signal._replace(residual=signal.residual[:, ~is_novel], views=others),
-    )
+    rest = signal._replace(residual=signal.residual.compress(~is_novel, -2), views=others)
+    return novel, np.abs(signal.residual.compress(is_novel, -2)), rest
 
 
 @dataclass
 class Novelty(Stage):
+    takes_ticks = True
     novelty_scale: np.ndarray
     novelty_usual: np.ndarray
 
@@ -57,7 +55,6 @@ class Novelty(Stage):
             followed = np.array([[_NEW_NORMAL * view.signed] for view in views])
             scale = np.maximum(scale, followed * self.recent_median("novelty", sizes, signal.position))
         squares = np.square(self.running_mean("novelty", sizes, _SPAN) / scale)
-        added = (
-            Evidence(view, np.sqrt(squares[:, i].mean(1)), squares[:, i], _LEAST_SPREAD) for i, view in enumerate(views)
-        )
+        by_view = zip(views, np.moveaxis(squares, -2, 0), strict=True)
+        added = (Evidence(view, np.sqrt(own.mean(-1)), own, _LEAST_SPREAD) for view, own in by_view)
         return rest._replace(evidence=(*signal.evidence, *added))

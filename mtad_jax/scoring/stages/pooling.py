@@ -17,11 +17,12 @@ _LEAST_SPREAD = 0.05
 
 def _sizes(residual: np.ndarray) -> np.ndarray:
     """Between the mean size, which many small errors move, and the root mean square, which one large one does."""
-    return (root_mean_square(residual) + np.abs(residual).mean(-1)).mean(1) / 2
+    return (root_mean_square(residual) + np.abs(residual).mean(-1)).mean(-1) / 2
 
 
 @dataclass
 class Pooling(Stage):
+    takes_ticks = True
     usual_error: np.ndarray
     least_error_spread: np.ndarray
 
@@ -37,12 +38,12 @@ class Pooling(Stage):
         return {"error": self.usual_error, "recent_error": self.usual_error}
 
     def step(self, signal: Signal) -> Signal:
-        sizes, targets = _sizes(signal.residual), signal.residual.shape[2]
+        sizes, targets = _sizes(signal.residual), signal.residual.shape[-1]
         span = self.config.span or max(16, 60 / np.sqrt(targets))
         level = self.running_mean("error", sizes, span)
         if self.config.quick_release:  # a mean alone keeps an alert up long after its fault has ended
             recent = self.running_mean("recent_error", sizes, max(_RECENT_SHARE * span, 1))
             level = np.minimum(level, (1 + targets**-0.5) * recent)  # fewer targets, noisier mean
         # The first view alone blames, because a forecast from all channels spreads one's fault over the others.
-        lead = Evidence(_VIEW, level, signal.blame[:, 0], float(self.least_error_spread))
+        lead = Evidence(_VIEW, level, signal.blame[..., 0, :], self.least_error_spread)
         return signal._replace(evidence=(lead, *signal.evidence))

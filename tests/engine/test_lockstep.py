@@ -1,0 +1,150 @@
+import gc
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+from mtad_jax import Detector, InputError
+from mtad_jax.engine.lockstep import Lockstep
+from mtad_jax.engine.monitor import Monitor
+from tests.helpers import QUICK_NETWORK, ROOT, assert_close, tiny_fleet, waves
+
+DAY, TRAINING, NEW = 48, 48 * 7, 260  # the new rows reach into a weekend on which clocks change
+SMALL = {"model.window": 12, "model.memories": 32}
+
+
+def host(seed):
+    rng, row = np.random.default_rng(seed), np.arange(TRAINING + NEW)
+    noise = rng.normal(size=(len(row), 4))
+    columns = {
+        "host": f"h{seed}",
+        "time": pd.Timestamp("2025-10-15") + pd.to_timedelta(30 * row, "min"),
+        "load": 20 * np.sin(2 * np.pi * row / DAY) * (seed % 3 > 0) + noise[:, 0],
+        "heat": 30 * (row % DAY > 20) * (seed % 2) + noise[:, 1],
+        "requests": rng.poisson(50, len(row)).cumsum() if seed % 4 else noise[:, 2],
+        "flow": noise[:, 3],
+        "mode": rng.choice(["RUN", "IDLE"], len(row)),
+    }
+    return pd.DataFrame(columns)
+
+
+def troubled():
+    """Every condition, short and long gaps, copies, and hosts whose blocks end at different rows."""
+    new = [host(seed)[TRAINING:].reset_index(drop=True) for seed in range(7)]
+    new[0].loc[40:90, "flow"] = 0.25
+    new[1].loc[60:80, "load"] = np.nan
+    new[1].loc[150:153, "mode"] = "TRIP"
+    new[2].loc[:, "flow"] += np.linspace(0, 20, NEW)
+    new[3].loc[100:130, "heat"] += 40
+    new[3] = new[3].drop(index=[7, 8, 9])
+    new[4] = new[4].drop(index=range(20, 57))
+    new[5] = pd.concat([new[5][13:], new[5][30:32]])
+    return pd.concat(new).sort_values("time", kind="stable").reset_index(drop=True)
+
+
+@pytest.fixture(scope="module", params=[True, False], ids=["timed", "untimed"])
+def case(request):
+    columns = [name for name in host(0) if request.param or name != "time"]
+    training = pd.concat(host(seed)[:TRAINING] for seed in range(6))[columns]
+    detector = Detector(entity_column="host", alert_on="stuck", settings=SMALL).fit(training)
+    habits = [one.habits for one in detector.fleet_.entities.values()]
+    assert {bool(one.season) for one in habits} == {len(one.counters) > 0 for one in habits} == {True, False}
+    rows, stream = troubled()[columns], detector.stream()
+    return detector, rows, pl.DataFrame([stream.update(row) for row in rows.to_dict("records")], strict=False)
+
+
+def assert_same(found, expected):
+    assert found.columns == expected.columns
+    numbers = ["score", "threshold", "severity"]
+    assert_close(found[numbers].to_numpy(), expected[numbers].to_numpy(), 1e-3)
+    assert found.drop(*numbers, "top_channels").rows() == expected.drop(*numbers, "top_channels").rows()
+    assert (found["top_channels"] == expected["top_channels"]).mean() > 0.99  # near ties may swap
+
+
+def test_ticks_give_what_single_rows_do_across_a_save_and_rows_sent_alone(case, tmp_path):
+    detector, rows, expected = case
+    stream, found = detector.stream(), []
+    for number, start in enumerate(range(0, len(rows), 7)):
+        tick = rows[start : start + 7]
+        if number == 105:
+            stream.save(tmp_path / "state")
+            stream = detector.stream(tmp_path / "state")
+        if number % 29 == 3:
+            found.append(stream.update_many(tick[:1].to_dict("records")))
+            tick = tick[1:]
+        found.append(stream.update_many(tick))
+    assert_same(pl.concat(found, how="vertical_relaxed"), expected)
+    kinds = {label.partition(":")[0] for labels in expected["conditions"] for label in labels}
+    assert kinds == {"stuck", "missing", "drift", "new-value", "unknown-entity", *["silent"] * ("time" in rows)}
+
+
+def test_frames_of_any_size_give_the_same(case):
+    detector, rows, expected = case
+    stream, cuts = detector.stream(), [0, 0, 1, 20, 45, 700, 715, len(rows)]
+    frame = pl.DataFrame(rows.to_dict("records"))
+    found = [stream.update_many(frame[start:stop]) for start, stop in zip(cuts, cuts[1:], strict=False)]
+    assert_same(pl.concat(found, how="vertical_relaxed"), expected)
+
+
+def test_a_frame_with_a_bad_row_changes_nothing(case):
+    detector, rows, expected = case
+    stream, bad = detector.stream(), rows[:12].astype({"flow": object})
+    bad.loc[11, "flow"] = "high"
+    for given, message in ((bad, "flow: 'high' isn't a number"), (rows.drop(columns="heat"), "lacks the column heat")):
+        with pytest.raises(InputError, match=message):
+            stream.update_many(given)
+    with pytest.raises(InputError, match="call update"):
+        stream.update_many(rows.iloc[0].to_dict())
+    assert_same(stream.update_many(rows[:12]), expected[:12])
+
+
+def test_a_linear_fill_reads_no_later_row_of_a_frame():
+    detector, rows = Detector("linear", window=4, fill="linear").fit(waves(100)), waves(30, start=100)
+    rows[10:14, 0] = np.nan
+    one_by_one = list(map(detector.stream().update, rows))
+    assert_close(
+        detector.stream().update_many(rows)["score"].to_numpy(), np.array([one["score"] for one in one_by_one])
+    )
+
+
+def with_a_job(seed):
+    rows = waves(1500, seed=seed)
+    rows[::210, 0] += seed
+    return rows
+
+
+@pytest.mark.parametrize("kind", ["network", "paper score", "format 1"])
+def test_other_fleets_take_ticks_as_each_monitor_would_alone(kind):
+    if kind == "format 1":
+        fleet = Detector.load(ROOT / "tests/fixtures/format-1/auto").fleet_
+    else:
+        paper = {"scoring.method": "paper", "threshold.name": "adaptive"} if kind == "paper score" else {}
+        changes = {"training.validation": 0.9, "data.seasons": False, "data.trim": False} | paper
+        fleet = tiny_fleet(QUICK_NETWORK, {f"e{seed}": with_a_job(seed) for seed in (0, 3)}, changes)
+    if kind == "network":
+        assert ["period" in one.calibration for one in fleet.entities.values()] == [False, True]
+    names, lockstep = [*fleet.entities] * 2, Lockstep(fleet)
+    values = np.stack([waves(60, len(fleet.channels), seed) for seed in range(len(names))], axis=1)
+    monitors = [Monitor(fleet, name) for name in names]
+    ticks = [lockstep.observe(monitors, row, None, np.empty((len(names), 0))) for row in values]
+    for at, name in enumerate(names):
+        rows, context = (alone := Monitor(fleet, name)).observe(values[:, at])
+        own = [tick.of(at) for tick in ticks]
+        assert_close([np.concatenate(parts) for parts in zip(*(one[0] for one in own), strict=True)], list(rows), 2e-3)
+        assert_close(
+            {part: np.concatenate([one[1].parts[part] for one in own]) for part in context.parts}, context.parts, 2e-3
+        )
+        assert_close(monitors[at].get_state(), alone.get_state(), 2e-3)
+
+
+def test_a_dropped_monitors_slot_is_used_again():
+    fleet = tiny_fleet("linear", {"a": waves(100)})
+    lockstep, taken = Lockstep(fleet), set()
+    for _ in range(4):
+        monitors = [Monitor(fleet, "a") for _ in range(2)]
+        lockstep.observe(monitors, waves(2), None, np.empty((2, 0)))
+        taken |= {one.seat.slot for one in monitors}
+        del monitors
+        gc.collect()
+    assert taken == {0, 1}
