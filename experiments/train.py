@@ -11,20 +11,14 @@ from mtad_jax.support.stopping import stop_on_signals
 
 
 def _parser() -> argparse.ArgumentParser:
-    from mtad_jax.cli.arguments import add_protocol, run_parser
-    from mtad_jax.runs.spec import RunSpec
+    from mtad_jax.cli.arguments import add_hosts, add_protocol, run_parser
 
     parser = run_parser(__doc__)
     add_protocol(parser)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--resume", action="store_true", help="go on from OUT's checkpoints, or just score again")
     parser.add_argument("--no-report", dest="report", action="store_false", help="skip OUT/report.html")
-    many = parser.add_argument_group("many hosts", "a cluster's environment supplies these; every host must see OUT")
-    many.add_argument("--distributed", action="store_true", help="join the other hosts even if no cluster is detected")
-    many.add_argument("--coordinator", metavar="HOST:PORT", help="the address of host 0")
-    many.add_argument("--hosts", type=int, metavar="N")
-    many.add_argument("--host-id", type=int, metavar="I")
-    many.add_argument("--host-timeout", type=float, default=RunSpec.host_timeout, metavar="SECONDS")
+    add_hosts(parser, "a cluster's environment supplies these; every host must see OUT")
     return parser
 
 

@@ -12,9 +12,8 @@ import numpy as np
 
 from mtad_jax.engine import store
 from mtad_jax.engine.description import describe, set_aside
-from mtad_jax.engine.detection import of_unknown_entity, require_same_interval, scored, with_hindsight
+from mtad_jax.engine.detection import traces_of
 from mtad_jax.engine.fleet import LEAST_WINDOWS, Fleet, fit_fleet
-from mtad_jax.engine.monitor import Monitor
 from mtad_jax.engine.scanning import trusted_rows
 from mtad_jax.errors import listing, require, require_known
 from mtad_jax.models import registry
@@ -24,9 +23,8 @@ from mtad_jax.settings import Settings
 from mtad_jax.stream import Stream
 from mtad_jax.support.locks import claimed
 from mtad_jax.support.outputs import require_safe
-from mtad_jax.support.progress import log, progress
+from mtad_jax.support.progress import log
 from mtad_jax.support.spans import runs
-from mtad_jax.support.timing import phase
 from mtad_jax.tables import Layout, ReadOptions, Series, Table, read_table
 from mtad_jax.tables.account import account
 from mtad_jax.tables.columns import need
@@ -59,30 +57,17 @@ def detect_table(
     stream: Stream | None = None,
 ) -> Result:
     """With a `stream`, scoring goes on from its state, and the rows that it has seen are left out."""
-    unknown = [name for name in table.entities if model_of(name) not in fleet.entities]
-    if unknown:
-        if model_of is not str:  # the user named the entity
-            Monitor(fleet, model_of(unknown[0]))  # raises, with the reason
-        log.warning("not in training, and so not scored: %s", listing(unknown))
-    known = {name: series for name, series in table.entities.items() if name not in unknown}
-    for name, series in known.items():
-        require_same_interval(fleet, table.layout, model_of(name), series)
-    traces, earlier = {}, max(stream.heard().values(), default=-np.inf) if stream else -np.inf
-    with phase("score"), progress("scoring", sum(len(series.values) for series in known.values())) as advance:
-        for name, series in table.entities.items():
-            if name not in known:
-                seen = 0 if series.seconds is None else series.place[series.seconds <= earlier].max(initial=-1) + 1
-                traces[name] = of_unknown_entity(fleet, name, series.between(seen, len(series.values)))
-            elif stream:
-                traces[name] = stream.catch_up(model_of(name), series, advance)
-            else:
-                trace = scored(Monitor(fleet, model_of(name)), model_of(name), series, advance)
-                traces[name] = with_hindsight(fleet, trace) if hindsight else trace
+    traces = traces_of(fleet, table, model_of, hindsight, stream)
     return Result(fleet, traces, table.fleet, stream.heard() if stream else None, table.source)
 
 
-def _longest_stretch(usable: np.ndarray) -> int:
-    return int(np.diff(runs(usable)).max(initial=0))
+def longest_stretches(usable: Mapping[str, np.ndarray]) -> dict[str, int]:
+    return {name: int(np.diff(runs(mask)).max(initial=0)) for name, mask in usable.items()}
+
+
+def require_state_suits(state: str | Path | None, hindsight: bool) -> None:
+    require(not (hindsight and state), "hindsight would change rows that are already out. Drop --state or --hindsight.")
+    require_safe({"--state": Path(state) if state else None})
 
 
 class Detector:
@@ -161,7 +146,7 @@ class Detector:
             given["training.epochs"] = None
         return dict(self.settings or {}) | given
 
-    def _options(self) -> ReadOptions:
+    def read_options(self) -> ReadOptions:
         given = dict(self.reading or {})
         for name in given:
             require_known("reading option", name, [field.name for field in dataclasses.fields(ReadOptions)])
@@ -197,37 +182,53 @@ class Detector:
         return self.model(**vars(settings.model)), settings
 
     def _fit_fleet(
-        self, channels: tuple[str, ...], entities: Mapping[str, Series], usable: Mapping[str, np.ndarray]
+        self,
+        channels: tuple[str, ...],
+        entities: Mapping[str, Series],
+        usable: Mapping[str, np.ndarray],
+        checkpoints: Path | None = None,
+        on_all_hosts: Sequence[int] = (),
     ) -> Fleet:
         """An entity with far fewer rows than the others shrinks nobody's window, and is left out if it lacks one."""
-        stretches = {name: _longest_stretch(mask) for name, mask in usable.items()}
-        enough = _NEW_ENTITY * np.median(list(stretches.values()))
-        model, settings = self._build(channels, min(rows for rows in stretches.values() if rows >= enough))
+        stretches = longest_stretches(usable)
+        lengths = np.array(on_all_hosts or list(stretches.values()))
+        model, settings = self._build(channels, int(lengths[lengths >= _NEW_ENTITY * np.median(lengths)].min()))
         short = [name for name, rows in stretches.items() if rows < settings.model.window + LEAST_WINDOWS]
-        if 0 < len(short) < len(entities):
+        if short and lengths.max() >= settings.model.window + LEAST_WINDOWS:
             log.warning("too few rows to learn from, and so left out: %s", listing(short))
             entities = {name: series for name, series in entities.items() if name not in short}
         train, seconds, texts = (
             {name: getattr(series, part) for name, series in entities.items()}
             for part in ("values", "row_seconds", "row_texts")
         )
-        fleet = fit_fleet(model, settings, channels, train, usable, None, seconds, texts)
-        fleet.require_survivors()
+        fleet = fit_fleet(model, settings, channels, train, usable, checkpoints, seconds, texts)
+        if not on_all_hosts:
+            fleet.require_survivors()
         return fleet
 
-    def _read_to_fit(self, data: Any) -> tuple[Table, dict[str, np.ndarray]]:
+    def read_to_fit(self, data: Any) -> tuple[Table, dict[str, np.ndarray]]:
         if isinstance(self.model, str):
             registry.recipe(self.model)
-        table = read_table(data, self._options())
-        return table, usable_rows(table, self.exclude or (), self._options().date_order)
+        table = read_table(data, self.read_options())
+        return table, usable_rows(table, self.exclude or (), self.read_options().date_order)
 
     def fit(self, data: Any, y: Any = None) -> Self:
         """`y` is ignored, as in scikit-learn's unsupervised estimators."""
-        return self.fit_table(*self._read_to_fit(data))
+        return self.fit_table(*self.read_to_fit(data))
 
-    def fit_table(self, table: Table, usable: Mapping[str, np.ndarray]) -> Self:
-        """`fit`, on a table that is already read. `usable` marks each entity's rows to learn from."""
-        self.fleet_, self.layout_ = self._fit_fleet(table.layout.channels, table.entities, usable), table.layout
+    def fit_table(
+        self,
+        table: Table,
+        usable: Mapping[str, np.ndarray],
+        checkpoints: Path | None = None,
+        on_all_hosts: Sequence[int] = (),
+    ) -> Self:
+        """`fit`, on a table that is already read. `usable` marks each entity's rows to learn from.
+
+        Training goes on from any `checkpoints`. For one host's share, `on_all_hosts` has every `longest_stretches`.
+        """
+        self.fleet_ = self._fit_fleet(table.layout.channels, table.entities, usable, checkpoints, on_all_hosts)
+        self.layout_ = table.layout
         aside = [
             f"{name + ' ' if table.fleet else ''}{stretch}"
             for name, fitted in self.fleet_.entities.items()
@@ -243,7 +244,7 @@ class Detector:
 
     def scan(self, data: Any) -> Result:
         """Find the anomalies in one table, with no other to learn from. It reads later rows, and keeps no model."""
-        table, usable = self._read_to_fit(data)
+        table, usable = self.read_to_fit(data)
         fit = functools.partial(self._fit_fleet, table.layout.channels)
         fleet = fit(table.entities, trusted_rows(table.entities, usable, fit))
         return detect_table(dataclasses.replace(fleet, units=table.layout.units), table, hindsight=True)
@@ -256,23 +257,29 @@ class Detector:
 
     def describe(self, entity: str | None = None) -> str:
         """What was learnt, in words: for one entity, or for a fleet's first few."""
-        fleet = self._fitted()
+        fleet = self.fitted()
         if entity is not None:
             require_known("entity", entity, fleet.entities)
         return describe(fleet, self.layout_, [entity] if entity else list(fleet.entities)[:_DESCRIBED])
 
-    def _fitted(self) -> Fleet:
+    def fitted(self) -> Fleet:
+        """The fleet, with the threshold settings as they now are."""
         require(hasattr(self, "fleet_"), "this Detector isn't fitted yet. Call fit, or use Detector.load.")
         thresholding = {name: value for name, value in self._overrides().items() if name.startswith("threshold.")}
         return dataclasses.replace(self.fleet_.with_settings(thresholding), units=self.layout_.units)
 
     def _detect(self, data: Any, entity: str | None, hindsight: bool, stream: Stream | None) -> Result:
-        fleet = self._fitted()
-        table = read_table(data, self._options(), self.layout_)
-        if stream and any(series.seconds is None for series in table.entities.values()):
-            log.warning("the rows have no times, so all of them count as new.")
+        fleet = self.fitted()
+        table = read_table(data, self.read_options(), self.layout_)
         if entity is None and not table.fleet and isinstance(data, str | Path) and stem(Path(data)) in fleet.entities:
             entity = stem(Path(data))
+        return self.detect_read(table, entity, hindsight, stream)
+
+    def detect_read(self, table: Table, entity: str | None, hindsight: bool, stream: Stream | None) -> Result:
+        """`detect`, on a table that is already read."""
+        fleet = self.fitted()
+        if stream and any(series.seconds is None for series in table.entities.values()):
+            log.warning("the rows have no times, so all of them count as new.")
         if entity is None and table.fleet and self.layout_.fleet:
             return detect_table(fleet, table, str, hindsight, stream)
         require(entity is None or not table.fleet, "the table names its own entities, so drop --entity.")
@@ -287,10 +294,7 @@ class Detector:
         self, data: Any, entity: str | None = None, state: str | Path | None = None, hindsight: bool = False
     ) -> Iterator[Result]:
         """`detect`, with the state saved only once the block has dealt with the result, so that no row is lost."""
-        require(
-            not (hindsight and state), "hindsight would change rows that are already out. Drop --state or --hindsight."
-        )
-        require_safe({"--state": Path(state) if state else None})
+        require_state_suits(state, hindsight)
         with claimed(Path(state) if state else None) as earlier:
             stream = self.stream(earlier) if state else None
             yield self._detect(data, entity, hindsight, stream)
@@ -323,7 +327,7 @@ class Detector:
         if getattr(self, "_training", None) is None:
             raise AttributeError("training scores exist only after fit. A saved model doesn't keep its training table.")
         assert self._training is not None
-        self._training_result = self._training_result or detect_table(self._fitted(), self._training)
+        self._training_result = self._training_result or detect_table(self.fitted(), self._training)
         return self._training_result
 
     @property
@@ -337,7 +341,7 @@ class Detector:
     @property
     def threshold_(self) -> float | dict[str, float]:
         """The threshold at the first new row, by entity for a fleet. An adaptive one moves on from there."""
-        levels = self._fitted().starting_thresholds()
+        levels = self.fitted().starting_thresholds()
         return levels if self.layout_.fleet else next(iter(levels.values()))
 
     @property
@@ -350,13 +354,13 @@ class Detector:
 
     def stream(self, state: str | Path | None = None, entity: str | None = None) -> Stream:
         """Score a row at a time, going on from the `state` that `Stream.save` wrote."""
-        stream = Stream(self._fitted(), self.layout_, self._options(), entity)
+        stream = Stream(self.fitted(), self.layout_, self.read_options(), entity)
         if state is not None:
             stream.restore(state)
         return stream
 
     def save(self, path: str | Path) -> None:
-        store.save(self._fitted(), Path(path), dataclasses.asdict(self.layout_))
+        store.save(self.fitted(), Path(path), dataclasses.asdict(self.layout_))
 
     @classmethod
     def load(cls, path: str | Path, model: Model | Callable[..., Model] | None = None) -> Self:
@@ -368,6 +372,5 @@ class Detector:
             usual = registry.settings_for(settings.name, len(fleet.channels), settings.preset).flat()
             detector.settings = {name: value for name, value in settings.flat().items() if value != usual[name]} or None
         detector.fleet_ = fleet
-        layout |= {name: tuple(one) for name, one in layout.items() if isinstance(one, list)}
-        detector.layout_ = Layout(**layout)
+        detector.layout_ = Layout.from_json(layout)
         return detector

@@ -2,7 +2,7 @@
 
 import math
 import zipfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from mtad_jax.support import checkpoints
 from mtad_jax.support.clocks import duration, is_clock_change
 from mtad_jax.support.files import atomic_write, require_outside_models
 from mtad_jax.support.progress import log
-from mtad_jax.support.trees import to_arrays, under
+from mtad_jax.support.trees import by_first_name, to_arrays, under
 from mtad_jax.tables import Layout, ReadOptions, Series, timeline
 from mtad_jax.tables.single_rows import Batch, Row, RowReader
 from mtad_jax.tables.sources import named_frame
@@ -238,7 +238,8 @@ class Stream:
                 **to_arrays(states),
             )
 
-    def restore(self, path: str | Path) -> None:
+    def restore(self, path: str | Path, only: Collection[str] | None = None) -> None:
+        """With `only`, just those entities take the saved state, and the others keep theirs."""
         try:
             with np.load(path, allow_pickle=False) as archive:
                 arrays = dict(archive)
@@ -249,9 +250,12 @@ class Stream:
             identity == self._identity(),
             f"{path} is the state of another model or threshold. Remove it, or choose another path.",
         )
-        self._monitors, self._latest, self._first_second = {}, {}, float(arrays.get("first_second", math.inf))
+        if only is None:
+            self._monitors, self._latest, self._first_second = {}, {}, math.inf
+        self._first_second = min(self._first_second, float(arrays.get("first_second", math.inf)))
+        by_entity, wanted = by_first_name(arrays), self._fleet.entities if only is None else set(only)
         for index, name in enumerate(self._fleet.entities):
-            if state := under(str(index), arrays):
+            if name in wanted and (state := by_entity.get(str(index))):
                 whole = set(self._monitor(name).get_state()) <= set(under("monitor", state))
                 require(whole and "latest:count" in state, f"{path} is damaged. Choose another path to start afresh.")
                 self._monitors[name].set_state(under("monitor", state))

@@ -15,6 +15,7 @@ from mtad_jax.settings import CONDITION_KINDS, THRESHOLDS, Parallel, Preset, Pro
 MODELS = ", ".join(name for name in registry.NAMES if name not in registry.BASELINES)
 MODELS += f", or the baselines {', '.join(registry.BASELINES)}"
 DATASETS = ", ".join(SOURCES)
+HOST_FLAGS = ("distributed", "coordinator", "hosts", "host_id", "host_timeout")
 
 
 def names(text: str) -> tuple[str, ...]:
@@ -79,6 +80,17 @@ def add_protocol(parser: argparse.ArgumentParser) -> None:
         default=RunSpec.protocol,
         help="published is the paper's own evaluation, which may read later test rows (default %(default)s)",
     )
+
+
+def add_hosts(parser: argparse.ArgumentParser, about: str) -> None:
+    many = parser.add_argument_group("many hosts", about)
+    many.add_argument(
+        "--distributed", action="store_true", help="join the other hosts that the cluster's variables name"
+    )
+    many.add_argument("--coordinator", metavar="HOST:PORT", help="the address of host 0")
+    many.add_argument("--hosts", type=int, metavar="N")
+    many.add_argument("--host-id", type=int, metavar="I")
+    many.add_argument("--host-timeout", type=float, default=RunSpec.host_timeout, metavar="SECONDS")
 
 
 def add_seeds(parser: argparse.ArgumentParser) -> None:

@@ -4,10 +4,15 @@ import argparse
 
 from mtad_jax.cli.opening import open_detector
 from mtad_jax.cli.results import check_outputs, write_outputs
+from mtad_jax.cli.teamwork import wants_many_hosts
 
 
 def run(arguments: argparse.Namespace) -> None:
     check_outputs(arguments, arguments.model.glob("manifest.json"))
+    if wants_many_hosts(arguments):
+        from mtad_jax.cli.detect_on_hosts import detect_on_hosts
+
+        return detect_on_hosts(arguments)
     detector = open_detector(arguments)
     with detector.detecting(arguments.data, arguments.entity, arguments.state, arguments.hindsight) as result:
         write_outputs(arguments, result)

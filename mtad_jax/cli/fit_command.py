@@ -1,16 +1,30 @@
 """`mtad fit`."""
 
 import argparse
+import shutil
 
 from mtad_jax.cli.opening import new_detector
+from mtad_jax.cli.teamwork import wants_many_hosts, work_folder
 from mtad_jax.engine import store
 from mtad_jax.support.progress import log
 
 
-def run(arguments: argparse.Namespace) -> None:
-    store.require_writable(arguments.out)
-    detector = new_detector(arguments).fit(arguments.train)
-    detector.save(arguments.out)
+def _fit_alone(arguments: argparse.Namespace) -> None:
+    detector, work = new_detector(arguments), work_folder(arguments.out) if arguments.resume else None
+    detector.fit_table(*detector.read_to_fit(arguments.train), work and work / "checkpoints-0").save(arguments.out)
+    if work:
+        shutil.rmtree(work, ignore_errors=True)
     for line in detector.how_it_was_read():
         log.info("%s", line)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    store.require_writable(arguments.out)
+    if wants_many_hosts(arguments):
+        from mtad_jax.cli.fit_on_hosts import fit_on_hosts
+
+        if not fit_on_hosts(new_detector(arguments), arguments):
+            return
+    else:
+        _fit_alone(arguments)
     log.info("saved the %s model in %s. `mtad show` says what it has learnt.", arguments.model, arguments.out)

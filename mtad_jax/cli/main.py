@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mtad_jax import __version__
-from mtad_jax.cli.arguments import MODELS, add_settings, add_training, names
+from mtad_jax.cli.arguments import MODELS, add_hosts, add_settings, add_training, names
 from mtad_jax.cli.live_flags import add_listen, add_pull, add_serve
 from mtad_jax.cli.process import command, use_every_core
 from mtad_jax.settings import DELAY, VUS_BUFFER
 from mtad_jax.support.compile_cache import keep_compiled_programs
 
 _PROMETHEUS = "--prometheus http://localhost:9090 --query node_load1"
+_SHARING = "each reads its own files of the folder; all must see the folder that --out is in"
 _EXAMPLES = {
     "fit": ["mtad fit history.csv --out model", "mtad fit hosts/ --out model --model gtad --ignore uptime"],
     "detect": [
@@ -98,7 +99,9 @@ def build_parser() -> argparse.ArgumentParser:
     fit = add("fit", "learn what is normal from a table, or a folder of tables")
     fit.add_argument("train", type=Path, metavar="TRAIN", help=table)
     fit.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the folder to save the model in")
+    fit.add_argument("--resume", action="store_true", help="keep checkpoints, and go on from any that a stop has left")
     _add_fitting(fit)
+    add_hosts(fit, _SHARING)
 
     detect = add("detect", "score every row of a table, and write CSV")
     stream = add("stream", "score CSV or JSON lines from standard input, and write a JSON line for each")
@@ -110,7 +113,9 @@ def build_parser() -> argparse.ArgumentParser:
         _add_reading(one, whole_file=one is detect)
     detect.add_argument("data", type=Path, metavar="DATA")
     detect.add_argument("--hindsight", action="store_true", help="let later rows inform each score")
+    detect.add_argument("--resume", action="store_true", help="on many hosts, keep the shares that were finished")
     _add_outputs(detect)
+    add_hosts(detect, _SHARING)
 
     scan = add("scan", "find the anomalies in one table, with no model and no training data")
     scan.add_argument("data", type=Path, metavar="DATA", help=table)

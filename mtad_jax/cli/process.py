@@ -14,6 +14,8 @@ from mtad_jax.support.hushing import hush_orbax
 from mtad_jax.support.machine import core_count, visible_cores
 from mtad_jax.support.stopping import stop_on_signals, uninterrupted
 
+_SWITCH_SECONDS = 2e-4  # at Python's 5 ms, a thread of small NumPy calls stalls one of large calls after each
+
 
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
@@ -30,6 +32,7 @@ def use_every_core(keep_compiled: bool = True) -> None:
     if cores < visible_cores():  # these libraries count the host's cores, and a quota would throttle their threads
         for name in ("PJRT_NPROC", "OMP_NUM_THREADS"):
             os.environ.setdefault(name, str(cores))
+    sys.setswitchinterval(_SWITCH_SECONDS)
     import jax
 
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in os.environ.get("XLA_FLAGS", ""):

@@ -61,6 +61,12 @@ def _parse_numbers(path: Path) -> np.ndarray:
     for number, line in enumerate(lines, 1):
         if (found := line.count(b",") + 1) != (width := lines[0].count(b",") + 1):
             raise InputError(f"{path} is ragged: line {number} has {found} values, and line 1 has {width}. Replace it.")
+    with contextlib.suppress(pl.exceptions.PolarsError):  # it is several times as fast, and NumPy names a bad cell
+        frame = pl.read_csv(
+            b"\n".join(lines), has_header=False, schema=dict.fromkeys(map(str, range(width)), pl.Float64)
+        )
+        if not any(frame.null_count().row(0)):
+            return frame.to_numpy(order="c").astype(np.float32)
     return np.loadtxt(lines, delimiter=",", dtype=np.float32, ndmin=2)
 
 

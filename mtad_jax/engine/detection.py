@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -9,14 +10,24 @@ from mtad_jax.conditions.unknown_entity import unknown_entity
 from mtad_jax.engine.fleet import Fleet
 from mtad_jax.engine.monitor import Monitor, with_conditions
 from mtad_jax.engine.trace import Trace
-from mtad_jax.errors import require
+from mtad_jax.errors import listing, require
+from mtad_jax.parallel.threads import on_every_core
 from mtad_jax.scoring.hindsight import look_back
 from mtad_jax.support.clocks import duration
-from mtad_jax.support.progress import log
-from mtad_jax.tables import Layout, Series, timeline
+from mtad_jax.support.progress import log, progress
+from mtad_jax.support.timing import phase
+from mtad_jax.tables import Layout, Series, Table, timeline
 from mtad_jax.thresholds import make_rule
 
 _LIKE_INTERVAL = 1.5  # times
+
+
+class EarlierRun(Protocol):
+    """A `Stream`."""
+
+    def heard(self) -> dict[str, float]: ...
+
+    def catch_up(self, entity: str, series: Series, advance: Callable[[float], None]) -> Trace: ...
 
 
 def intervals_differ(trained: float, given: float) -> bool:
@@ -56,3 +67,31 @@ def with_hindsight(fleet: Fleet, trace: Trace) -> Trace:
     is_anomaly = with_conditions(score > threshold, trace.holdings, settings.threshold.alert_on)
     rows = trace.rows._replace(score=score, threshold=threshold, is_anomaly=is_anomaly, contribution=contribution)
     return dataclasses.replace(trace, rows=rows, context=trace.context._replace(parts=parts))
+
+
+def traces_of(
+    fleet: Fleet, table: Table, model_of: Callable[[str], str], hindsight: bool, earlier: EarlierRun | None
+) -> dict[str, Trace]:
+    unknown = dict.fromkeys(name for name in table.entities if model_of(name) not in fleet.entities)
+    if unknown:
+        if model_of is not str:  # the user named the entity
+            Monitor(fleet, model_of(next(iter(unknown))))  # raises, with the reason
+        log.warning("not in training, and so not scored: %s", listing(unknown))
+    known = {name: series for name, series in table.entities.items() if name not in unknown}
+    for name, series in known.items():
+        require_same_interval(fleet, table.layout, model_of(name), series)
+    heard = max(earlier.heard().values(), default=-np.inf) if earlier else -np.inf
+
+    def trace_of(name: str) -> Trace:
+        series = table.entities[name]
+        if name in unknown:
+            seen = 0 if series.seconds is None else series.place[series.seconds <= heard].max(initial=-1) + 1
+            return of_unknown_entity(fleet, name, series.between(seen, len(series.values)))
+        if earlier:
+            return earlier.catch_up(model_of(name), series, advance)
+        trace = scored(Monitor(fleet, model_of(name)), model_of(name), series, advance)
+        return with_hindsight(fleet, trace) if hindsight else trace
+
+    with phase("score"), progress("scoring", sum(len(series.values) for series in known.values())) as advance:
+        traces = map(trace_of, table.entities) if earlier else on_every_core(trace_of, table.entities)
+        return dict(zip(table.entities, traces, strict=True))

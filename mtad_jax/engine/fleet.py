@@ -14,6 +14,7 @@ from mtad_jax.conditions.interface import Sight
 from mtad_jax.conditions.watch import Learnt, learn_conditions
 from mtad_jax.errors import listing, require
 from mtad_jax.models.contract import Errors, Model, Params
+from mtad_jax.parallel.threads import on_every_core
 from mtad_jax.preparing.cleaning import clean
 from mtad_jax.preparing.filling import fill_gaps
 from mtad_jax.preparing.preparer import Habits, learn_habits
@@ -140,7 +141,7 @@ def _held_out(job: Job, settings: Settings, folds: int) -> list[np.ndarray]:
 
 
 def _without(job: Job, held_out: np.ndarray) -> Job:
-    return dataclasses.replace(job, ends=np.setdiff1d(job.ends, held_out), held_out=held_out)
+    return dataclasses.replace(job, ends=job.ends[~np.isin(job.ends, held_out, kind="table")], held_out=held_out)
 
 
 def _errors_at(model: Model, params: Params, job: Job, ends: np.ndarray) -> Errors:
@@ -153,8 +154,10 @@ def _finite(tree: object) -> bool:
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
 
 
-def _add_entity(fleet: Fleet, prepared: _Prepared, final: Trained, folds: Sequence[tuple[Params, np.ndarray]]) -> None:
-    """`folds` pairs held-out rows with parameters that didn't learn from them."""
+def _calibrated(
+    fleet: Fleet, prepared: _Prepared, final: Trained, folds: Sequence[tuple[Params, np.ndarray]]
+) -> tuple[Fitted, dict[str, float | None]] | None:
+    """`folds` pairs held-out rows with parameters that didn't learn from them. None says that training diverged."""
     job, scaler, habits, conditions, seconds = prepared
     settings, model = fleet.settings, fleet.model
     unseen = np.concatenate([ends for _, ends in folds])
@@ -165,9 +168,7 @@ def _add_entity(fleet: Fleet, prepared: _Prepared, final: Trained, folds: Sequen
     parts = [_errors_at(model, params, job, ends) for params, ends in folds]
     contribution, residual = (np.concatenate(one) for one in zip(*parts, strict=True))
     if not _finite((final, contribution, residual)):
-        log.warning("%s diverged in training and is left out. Try a lower training.learning_rate.", job.name)
-        fleet.diverged.append(job.name)
-        return
+        return None
 
     held_out = np.concatenate([ends for _, ends in folds])
     calibration: Arrays = {}
@@ -180,9 +181,9 @@ def _add_entity(fleet: Fleet, prepared: _Prepared, final: Trained, folds: Sequen
         if settings.scoring.stages == "blended":
             references["calibrated"] = references["calibrated"]._replace(unit=np.array(1.0))
     history = keep_history(job.series, job.ends, model.config.window)
-    fleet.entities[job.name] = Fitted(final.params, scaler, history, calibration, references, habits, conditions)
+    fitted = Fitted(final.params, scaler, history, calibration, references, habits, conditions)
     validation = contribution[np.isin(held_out, unseen)].sum(1).mean()
-    fleet.training[job.name] = {"steps": final.steps, "loss": final.loss, "validation_score": float(validation)}
+    return fitted, {"steps": final.steps, "loss": final.loss, "validation_score": float(validation)}
 
 
 def fit_fleet(
@@ -201,11 +202,9 @@ def fit_fleet(
     """
     with phase("prepare"):
         usable, seconds, texts = usable or {}, seconds or {}, texts or {}
-        prepared = [
-            _prepare(name, values, usable.get(name), seconds.get(name), texts.get(name), settings)
-            for name, values in train.items()
-        ]
-        learnt = [_as_learnt(one.job, settings) for one in prepared]
+        given = [(name, values, usable.get(name), seconds.get(name), texts.get(name)) for name, values in train.items()]
+        prepared = on_every_core(lambda one: _prepare(*one, settings), given)
+        learnt = on_every_core(lambda one: _as_learnt(one.job, settings), prepared)
 
     # A closed form is cheap enough to hold out every block in turn, and then to learn from all the rows.
     fold_count = settings.training.folds if model.solve is not None else 1
@@ -215,13 +214,22 @@ def fit_fleet(
         if model.solve is not None:
             meanwhile.submit(compile_scorer, model)
         by_fold = [train_fleet(model, settings, jobs, checkpoints) for jobs in rounds]
-        final = train_fleet(model, settings, learnt) if fold_count > 1 else by_fold[0]
+        final = train_fleet(model, settings, learnt) if fold_count > 1 else dict(by_fold[0])
 
     fleet = Fleet(settings, model, tuple(channels))
+
+    def calibrate(one: _Prepared) -> Any:
+        name = one.job.name
+        folds = [(fold.pop(name).params, ends) for fold, ends in zip(by_fold, held_out[name], strict=True)]
+        outcome = _calibrated(fleet, one, final[name], folds)
+        advance(1)
+        return outcome
+
     with phase("score"), progress("calibrating", len(prepared)) as advance:
-        for one in prepared:
-            job = one.job
-            folds = [(fold[job.name].params, ends) for fold, ends in zip(by_fold, held_out[job.name], strict=True)]
-            _add_entity(fleet, one, final[job.name], folds)
-            advance(1)
+        for name, outcome in zip(train, on_every_core(calibrate, prepared), strict=True):
+            if outcome:
+                fleet.entities[name], fleet.training[name] = outcome
+            else:
+                log.warning("%s diverged in training and is left out. Try a lower training.learning_rate.", name)
+                fleet.diverged.append(name)
     return fleet

@@ -5,6 +5,7 @@ result folder. A host that dies can't take the others' work down with it.
 """
 
 import contextlib
+import json
 import os
 import secrets
 import shutil
@@ -13,16 +14,19 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 
 from mtad_jax.errors import InputError
 from mtad_jax.parallel.launchers import find_place, in_cluster, split_address
+from mtad_jax.support.files import write_json
 
 __all__ = ["Team", "connect", "in_cluster"]
 
 _BEAT_SECONDS = 0.5
 _JOIN_SECONDS = 300
+_FAILED = "failed.json"
 
 
 def _require_free_port(address: str) -> None:
@@ -75,7 +79,7 @@ class Team:
 
     def __init__(self, root: Path, timeout: float) -> None:
         self.index, self.size = jax.process_index(), jax.process_count()
-        self._root, self._timeout = root, timeout
+        self._root, self._timeout, self._has_heard = root, timeout, False
 
     def share(self, entities: Sequence[str]) -> list[str]:
         return list(entities[self.index :: self.size])
@@ -104,21 +108,44 @@ class Team:
         threading.Thread(target=keep_beating, daemon=True).start()
         try:
             yield
+        except (InputError, SystemExit) as error:  # so that the others needn't wait to find out
+            with contextlib.suppress(InputError):
+                if not self._has_heard:
+                    write_json(self.folder(self.index) / _FAILED, [isinstance(error, InputError), str(error)])
+            raise
         finally:
             stopped.set()
+
+    def _raise_others_error(self) -> None:
+        for host in range(self.size):
+            with contextlib.suppress(OSError):
+                is_input, message = json.loads((self.folder(host) / _FAILED).read_bytes())
+                self._has_heard = True
+                raise InputError(f"on host {host}: {message}") if is_input else SystemExit(message)
 
     def _wait_for(self, host: int, finished: Callable[[], bool]) -> None:
         last_beat, heard = b"", time.monotonic()
         while not finished():
+            self._raise_others_error()
             with contextlib.suppress(OSError):
                 if (beat := (self.folder(host) / "alive").read_bytes()) != last_beat:
                     last_beat, heard = beat, time.monotonic()
             if time.monotonic() - heard > self._timeout:
                 raise SystemExit(
                     f"error: host {host} has been silent for {self._timeout:g} s. It has stopped, or doesn't share "
-                    f"{self._root.parent}. This host's checkpoints are saved: start every host again with --resume."
+                    f"{self._root.parent}. This host's work is saved: start every host again with --resume."
                 )
-            time.sleep(_BEAT_SECONDS / 2)
+            time.sleep(_BEAT_SECONDS / 5)
+
+    def gather(self, topic: str, own: Any) -> list[Any]:
+        """What each host, in order, has to say on a topic. It passes through JSON."""
+        if self.size == 1:
+            return [json.loads(json.dumps(own))]
+        paths = [self.folder(host) / f"{topic}.json" for host in range(self.size)]
+        write_json(paths[self.index], own)
+        for host, path in enumerate(paths):
+            self._wait_for(host, path.exists)
+        return [json.loads(path.read_bytes()) for path in paths]
 
     def hand_in(self) -> None:
         """Tell the leader that this host's folder is complete, and wait until it has written the result."""

@@ -7,10 +7,10 @@ _FEW = 5.0  # independent stretches of training
 
 def independent_stretches(values: np.ndarray) -> np.ndarray:
     """How many independent readings each column is worth, by the variance of its means over long blocks."""
-    worth = np.full(values.shape[1:], np.inf)
+    worth, variance = np.full(values.shape[1:], np.inf), values.var(0)
     for count in (count for count in (4, 8, 16, 32) if count <= len(values)):
         means = np.stack([block.mean(0) for block in np.array_split(values, count)])
-        worth = np.minimum(worth, count * (values.var(0) + 1e-12) / (means.var(0, ddof=1) + 1e-14))
+        worth = np.minimum(worth, count * (variance + 1e-12) / (means.var(0, ddof=1) + 1e-14))
     return worth
 
 

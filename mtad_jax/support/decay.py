@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-_BLOCK = 16
+_BLOCK = 8
 
 
 @functools.lru_cache(maxsize=256)
@@ -21,7 +21,7 @@ def _row_by_row(values: np.ndarray, kept: float, previous: np.ndarray) -> np.nda
 
 
 def _in_blocks(values: np.ndarray, kept: float, previous: np.ndarray) -> np.ndarray:
-    """Each block is one matrix product. Their last rows obey the same recursion, a sixteenth as long."""
+    """Each block is one matrix product. Their last rows obey the same recursion, an eighth as long."""
     if len(values) <= 4:
         return _row_by_row(values, kept, previous)
     padded = np.empty((len(values) + -len(values) % _BLOCK, values.shape[1]))

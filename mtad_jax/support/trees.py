@@ -27,5 +27,14 @@ def under(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
     return {name.removeprefix(f"{prefix}:"): value for name, value in arrays.items() if name.startswith(f"{prefix}:")}
 
 
+def by_first_name(arrays: Mapping[str, np.ndarray]) -> dict[str, Arrays]:
+    """`under` every prefix, in one pass."""
+    grouped: dict[str, Arrays] = {}
+    for name, array in arrays.items():
+        prefix, _, rest = name.partition(":")
+        grouped.setdefault(prefix, {})[rest] = array
+    return grouped
+
+
 def nbytes(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

@@ -23,16 +23,26 @@ def _bounds(span: Any, order: str | None, fallback: str | None) -> tuple[float, 
     return first, last + (DAY - 1e-3) * (time_kind(str(end)) == "date")
 
 
+def _places(table: Table, span: Any, date_order: str | None) -> dict[str, np.ndarray]:
+    """Those inside the span, of the entities that have any."""
+    (first, last), found = _bounds(span, date_order, table.layout.date_order), {}
+    for name, series in table.entities.items():
+        times = series.place if series.seconds is None else series.seconds
+        if len(inside := series.place[(times >= first) & (times <= last)]):
+            found[name] = inside
+    return found
+
+
+def is_met(table: Table, span: Any, date_order: str | None) -> bool:
+    return bool(_places(table, span, date_order))
+
+
 def usable_rows(table: Table, spans: Sequence[Any], date_order: str | None) -> dict[str, np.ndarray]:
     """Each entity's rows outside the spans, which include both ends. An end that is a date includes all that day."""
     usable = {name: np.ones(len(series.values), bool) for name, series in table.entities.items()}
     for span in [spans] if isinstance(spans, str) else spans:
-        first, last = _bounds(span, date_order, table.layout.date_order)
-        matched = False
-        for name, series in table.entities.items():
-            times = series.place if series.seconds is None else series.seconds
-            inside = series.place[(times >= first) & (times <= last)]
-            if len(inside):
-                usable[name][inside.min() : inside.max() + 1], matched = False, True
-        require(matched, f"no training row lies in the excluded range {span!r}. Check its times.")
+        places = _places(table, span, date_order)
+        require(places, f"no training row lies in the excluded range {span!r}. Check its times.")
+        for name, inside in places.items():
+            usable[name][inside.min() : inside.max() + 1] = False
     return usable

@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 from mtad_jax.errors import require, require_known
 
@@ -75,6 +76,10 @@ class Layout:
     name_columns: tuple[str, ...] = ()  # these three are of a long table
     value_column: str | None = None
     grid: float | None = None  # seconds, if its readings were put on one
+
+    @classmethod
+    def from_json(cls, fields: Mapping[str, Any]) -> Self:
+        return cls(**{name: tuple(one) if isinstance(one, list) else one for name, one in fields.items()})  # type: ignore[arg-type]
 
 
 def tidy(name: object) -> str:

@@ -1,10 +1,10 @@
 """A user's data, from one source or many, as one regular series per entity."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -23,7 +23,10 @@ from mtad_jax.tables.sheet import Sheet
 from mtad_jax.tables.sources import table_files, to_sheet
 from mtad_jax.tables.texts import text_codes
 
+Share = Callable[[Sequence[str]], Sequence[str]]  # picks one host's files, by name
+
 SINGLE = "series"  # the name of the only entity of a table that isn't a fleet
+IN_TWO_FILES = "entity {!r} is in more than one file. Join those files first."
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,13 @@ class Series:
         return cls(values, index, first_row + index, time, seconds, labels)
 
 
+class Part(NamedTuple):
+    """What came from one file."""
+
+    rows: int
+    entities: Sequence[str]
+
+
 @dataclass(frozen=True)
 class Table:
     entities: dict[str, Series]
@@ -80,6 +90,7 @@ class Table:
     fleet: bool
     left_out: Mapping[str, str] = dataclasses.field(default_factory=dict)  # columns, with the reason
     source: str | None = None  # the name of its file or folder
+    parts: Mapping[str, Part] = dataclasses.field(default_factory=dict)
 
 
 def _is_one_channel(sheet: Sheet, options: ReadOptions) -> bool:
@@ -172,15 +183,23 @@ def _records(sheet: Sheet, options: ReadOptions, layout: Layout | None, earlier:
     return dataclasses.replace(records, layout=layout or found, left_out=wide.left_out | records.left_out)
 
 
-def _read_parts(data: Any, options: ReadOptions, layout: Layout | None) -> tuple[dict[str, Records], bool]:
+def _read_parts(
+    data: Any, options: ReadOptions, layout: Layout | None, share: Share | None
+) -> tuple[dict[str, Records], bool]:
     """The records of each source by name, and whether those names are entities."""
     if isinstance(data, Mapping):
         require(data, "the fleet is empty. Pass {entity: table} with at least one entity.")
         sheets = {str(name): to_sheet(table, options, f"entity {name!r}") for name, table in data.items()}
     elif isinstance(data, str | Path) and Path(data).is_dir():
-        sheets = {name: to_sheet(path, options) for name, path in table_files(Path(data)).items()}
+        files = table_files(Path(data))
+        sheets = {name: to_sheet(files[name], options) for name in (share(list(files)) if share else files)}
         kind = options.folder_as or (layout and ("fleet" if layout.fleet else layout.folder_as))
         if kind == "channels" or (not kind and all(_is_one_channel(sheet, options) for sheet in sheets.values())):
+            require(
+                not share,
+                f"each file of {data} is one channel, so hosts can't share them out. Use one host, or pass "
+                "--folder-as fleet if each is a machine.",
+            )
             log.info("%s: each file is one channel. Pass --folder-as fleet if each is a machine.", data)
             return {SINGLE: _join_channels(sheets, options, layout, str(data))}, False
     else:
@@ -229,16 +248,18 @@ def _texts(records: Records, names: tuple[str, ...]) -> pl.DataFrame | None:
     return pl.DataFrame({name: own.get(key(name), absent) for name in names}) if names else None
 
 
-def read_table(data: Any, options: ReadOptions | None = None, layout: Layout | None = None) -> Table:
+def read_table(
+    data: Any, options: ReadOptions | None = None, layout: Layout | None = None, share: Share | None = None
+) -> Table:
     """Read a path, an array, a frame or `{entity: any of those}`. `layout` is the training table's, at detection."""
     options = options or ReadOptions()
     with grouping_notes():
-        return _read_table(data, dataclasses.replace(options, rules=layout.rules) if layout else options, layout)
+        return _read_table(data, dataclasses.replace(options, rules=layout.rules) if layout else options, layout, share)
 
 
-def _read_table(data: Any, options: ReadOptions, layout: Layout | None) -> Table:
+def _read_table(data: Any, options: ReadOptions, layout: Layout | None, share: Share | None) -> Table:
     left_out: dict[str, str] = {}
-    parts, fleet = _read_parts(data, options, layout)
+    parts, fleet = _read_parts(data, options, layout, share)
     rows = {name: part.rows_by_entity(name) for name, part in parts.items()}
     fleet = fleet or any(part.entity is not None for part in parts.values())
     if layout is None:
@@ -257,7 +278,7 @@ def _read_table(data: Any, options: ReadOptions, layout: Layout | None) -> Table
     for source, part in parts.items():
         values, texts = _values(part, layout.channels), _texts(part, layout.text_columns)
         for entity, chosen in rows[source].items():
-            require(entity not in entities, f"entity {entity!r} is in more than one file. Join those files first.")
+            require(entity not in entities, IN_TWO_FILES.format(entity))
             own, row = values[chosen], offset + np.arange(len(values))[chosen]
             series = Series.plain(own, labels=None if part.labels is None else part.labels[chosen])
             label = entity if fleet else "the table"
@@ -272,4 +293,5 @@ def _read_table(data: Any, options: ReadOptions, layout: Layout | None) -> Table
                 series = Series(own, place, row, part.time[chosen], part.seconds[chosen], series.labels)
             entities[entity] = dataclasses.replace(series, row=row, texts=None if texts is None else texts[chosen])
         offset += len(values)
-    return Table(entities, layout, fleet, left_out, Path(data).name if isinstance(data, str | Path) else None)
+    sizes = {name: Part(len(part.readings), list(rows[name])) for name, part in parts.items()}
+    return Table(entities, layout, fleet, left_out, Path(data).name if isinstance(data, str | Path) else None, sizes)

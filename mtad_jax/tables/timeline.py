@@ -7,6 +7,7 @@ import numpy as np
 from mtad_jax.support.clocks import HOUR, is_clock_change
 from mtad_jax.tables.notes import note
 
+ALIKE_STEPS, REGULAR_SHARE = 0.1, 0.8
 LONGEST_FILLED_GAP = 10  # rows. Longer gaps are closed up: a long made-up stretch would mislead the model more.
 
 
@@ -16,7 +17,7 @@ def usual_interval(seconds: Sequence[np.ndarray]) -> float | None:
     if len(steps) < 5:
         return None
     typical = float(np.median(steps))
-    return typical if np.isclose(steps, typical, rtol=0.1, atol=0).mean() >= 0.8 else None
+    return typical if np.isclose(steps, typical, rtol=ALIKE_STEPS, atol=0).mean() >= REGULAR_SHARE else None
 
 
 def rows_missing(step: np.ndarray, interval: float | None) -> np.ndarray:

@@ -1,4 +1,5 @@
 import gc
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -83,7 +84,7 @@ def test_frames_of_any_size_give_the_same(case):
     detector, rows, expected = case
     stream, cuts = detector.stream(), [0, 0, 1, 20, 45, 700, 715, len(rows)]
     frame = pl.DataFrame(rows.to_dict("records"))
-    found = [stream.update_many(frame[start:stop]) for start, stop in zip(cuts, cuts[1:], strict=False)]
+    found = [stream.update_many(frame[start:stop]) for start, stop in itertools.pairwise(cuts)]
     assert_same(pl.concat(found, how="vertical_relaxed"), expected)
 
 

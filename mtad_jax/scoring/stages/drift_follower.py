@@ -31,7 +31,9 @@ _PULL = 1 - (1 - 2 / (_FOLLOWER_SPAN + 1)) ** _BLOCK
 def fit_jump_size(centred: np.ndarray) -> np.ndarray:
     zero = np.zeros(centred.shape[1:])
     mean = ewma(centred, _MEAN_SPAN, zero)
-    return _JUMP * (1.48 * np.median(np.abs(mean - ewma(mean, _FOLLOWER_SPAN, zero)), axis=0) + 1e-3)
+    mean -= ewma(mean, _FOLLOWER_SPAN, zero)
+    by_column = np.abs(np.moveaxis(mean, 0, -1), order="C")  # along which a median is several times as fast
+    return _JUMP * (1.48 * np.median(by_column, axis=-1, overwrite_input=True) + 1e-3)
 
 
 def initial_state(baseline: np.ndarray) -> Arrays:
@@ -42,26 +44,27 @@ def initial_state(baseline: np.ndarray) -> Arrays:
 
 
 def _size(gaps: np.ndarray, axis: _Axes) -> np.ndarray:
-    return np.sqrt(np.square(gaps).sum(axis, keepdims=True))
+    return np.sqrt(np.add.reduce(gaps * gaps, axis, keepdims=True))
 
 
 def _update(state: Arrays, mean: np.ndarray, jump_size: np.ndarray, axis: _Axes) -> None:
-    follower, baseline = state["follower"], state["baseline"]
-    jumped = np.abs(mean - follower) > jump_size
-    gap_before = np.where(jumped & (state["settling"] == 0), np.abs(follower - baseline), state["gap_before"])
-    settling = np.where(jumped, _SETTLING_BLOCKS, np.maximum(state["settling"] - 1, 0))
+    follower, baseline, was_settling = state["follower"], state["baseline"], state["settling"] > 0
+    ahead, old_gap = mean - follower, follower - baseline
+    jumped = np.abs(ahead) > jump_size
+    gap_before = np.where(jumped > was_settling, np.abs(old_gap), state["gap_before"])
+    settling = np.where(jumped, _SETTLING_BLOCKS, state["settling"] - was_settling)
     # A jump in one channel is a fault in all: its side effects are no drift either.
     calm = ~settling.any(axis, keepdims=True)
 
-    move = (mean - follower) * np.where(calm, _PULL, 1)
+    move = ahead * np.where(calm, _PULL, 1)
     follower, baseline = follower + move, baseline + move * calm
     gap = follower - baseline
-    small = np.abs(gap) < _SMALL * jump_size
+    small = (distance := np.abs(gap)) < _SMALL * jump_size
     age = (state["age"] + _BLOCK) * ~small
-    total = _size((state["follower"] - state["baseline"]) / jump_size, axis)
-    state["total_before"] = np.where(state["settling"].any(axis, keepdims=True), state["total_before"], total)
+    total = _size(old_gap / jump_size, axis)
+    state["total_before"] = np.where(was_settling.any(axis, keepdims=True), state["total_before"], total)
     all_undone = _size(gap / jump_size, axis) < _ALL_UNDONE * state["total_before"]
-    closed = all_undone | calm & ((np.abs(gap) < _UNDONE * gap_before) | (age > _NEW_NORMAL))
+    closed = all_undone | calm & ((distance < _UNDONE * gap_before) | (age > _NEW_NORMAL))
     # A residual that is heading back to where training left it is no fault either.
     easing = small | (np.abs(follower) < np.abs(baseline))
     baseline = np.where(closed, follower, baseline + _PULL * gap * easing)
@@ -77,7 +80,9 @@ def remove_drift(
     steady = np.empty_like(centred)
     for rows, ended in blocks(position, len(centred), _BLOCK):
         steady[rows] = centred[rows] - state["baseline"]
-        if ended is not False:
+        if ended is True:
+            _update(state, means[rows.stop - 1], jump_size, axis)
+        elif ended is not False:
             before = dict(state)
             _update(state, means[rows.stop - 1], jump_size, axis)
             state |= {name: where_ended(ended, state[name], old) for name, old in before.items()}

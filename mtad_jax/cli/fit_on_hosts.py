@@ -1,0 +1,85 @@
+"""`mtad fit` on many hosts. Each fits the entities of its own files, and host 0 saves them as one model."""
+
+import argparse
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+from mtad_jax.cli.teamwork import all_shares, finish_share, team_at, work_folder
+from mtad_jax.detector import Detector, longest_stretches
+from mtad_jax.engine import store
+from mtad_jax.engine.fleet import Fleet
+from mtad_jax.errors import listing, require
+from mtad_jax.parallel.hosts import Team
+from mtad_jax.support.files import write_json
+from mtad_jax.support.progress import log
+from mtad_jax.tables import Layout, Table, read_table
+from mtad_jax.tables.account import account
+from mtad_jax.tables.agreeing import common_layout, entities_in_order
+from mtad_jax.tables.exclusion import is_met, usable_rows
+from mtad_jax.training.resume import clear_checkpoints
+
+_DIVERGED = "diverged.json"
+
+
+def _read_alike(detector: Detector, folder: Path, team: Team) -> Table:
+    """This host's files, with the channels, units and interval that one host would have found in them all."""
+    table = read_table(folder, detector.read_options(), share=team.share)
+    rows = sum(part.rows for part in table.parts.values())
+    layouts, counts = zip(*team.gather("layout", [dataclasses.asdict(table.layout), rows]), strict=True)
+    agreed, own = common_layout([Layout.from_json(one) for one in layouts], counts), table.layout
+    if any(
+        getattr(agreed, name) != getattr(own, name)
+        for name in ("channels", "units", "interval", "grid", "text_columns")
+    ):
+        table = dataclasses.replace(
+            read_table(folder, detector.read_options(), agreed, team.share), left_out=table.left_out
+        )
+    return dataclasses.replace(table, layout=agreed)
+
+
+def _usable(detector: Detector, table: Table, team: Team) -> dict[str, Any]:
+    """An excluded range is a mistake only if no host has rows in it."""
+    spans, order = list(detector.exclude or ()), detector.read_options().date_order
+    by_host = team.gather("excluded", [is_met(table, span, order) for span in spans])
+    kept = [span for span, *met in zip(spans, *by_host, strict=True) if met[team.index] or not any(met)]
+    return usable_rows(table, kept, order)
+
+
+def _joined(shares: list[Path], order: list[str]) -> Fleet:
+    diverged = [name for share in shares for name in json.loads((share / _DIVERGED).read_bytes())]
+    fleets = [store.load(share / "model")[0] for share in shares if (share / "model").exists()]
+    require(fleets, f"training diverged for {listing(diverged)}. Lower training.learning_rate.")
+    fitted = {name: fleet for fleet in fleets for name in fleet.entities}
+    entities, training = (
+        {name: getattr(fitted[name], part)[name] for name in order if name in fitted}
+        for part in ("entities", "training")
+    )
+    return dataclasses.replace(fleets[0], entities=entities, training=training, diverged=diverged)
+
+
+def fit_on_hosts(detector: Detector, arguments: argparse.Namespace) -> bool:
+    """Says whether this is the host that saved the model."""
+    work = work_folder(arguments.out)
+    with team_at(work, arguments.train, arguments) as team:
+        table = _read_alike(detector, arguments.train, team)
+        order = entities_in_order(team.gather("parts", table.parts))
+        usable = _usable(detector, table, team)
+        stretches = [rows for own in team.gather("rows", longest_stretches(usable)) for rows in own.values()]
+        for line in account(table):
+            log.info("host %d: %s", team.index, line)
+
+        def fill(share: Path) -> None:
+            checkpoints = work / f"checkpoints-{team.index}"
+            if not arguments.resume:
+                clear_checkpoints(checkpoints)
+            fleet = detector.fit_table(table, usable, checkpoints, stretches).fleet_
+            write_json(share / _DIVERGED, fleet.diverged)
+            if fleet.entities:
+                store.save(fleet, share / "model")
+
+        finish_share(work, team, arguments.train, arguments, (table.layout, stretches), fill)
+        if shares := all_shares(work, team):
+            store.save(_joined(shares, order), arguments.out, dataclasses.asdict(table.layout))
+    return bool(shares)
