@@ -37,6 +37,13 @@ def fleet_rows(entities: int = ENTITIES, rows: int = ROWS, channels: int = CHANN
     return 0.45 + 0.4 * waves + 0.1 * rng.random(waves.shape, np.float32)
 
 
+def device_line(result: dict[str, Any]) -> str:
+    line = "{devices} x {device}".format(**result["hardware"]) + f", by {result['parallel']}"
+    if result["hardware"]["device_memory_mb"] and result["hardware"]["device_peak_memory_mb"]:
+        line += ", using {device_peak_memory_mb:,.0f} of {device_memory_mb:,.0f} MB".format(**result["hardware"])
+    return line
+
+
 def rate(work: Callable[[], int], seconds: float) -> float:
     """Windows per second, from repeating `work`, which returns how many it handled."""
     started, windows = time.perf_counter(), 0

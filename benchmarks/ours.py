@@ -4,7 +4,7 @@ import json
 import math
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -16,26 +16,28 @@ from mtad_jax.parallel import devices
 from mtad_jax.runs.cost import cost
 from mtad_jax.runs.run import environment
 from mtad_jax.scoring.windows import WindowScorer
-from mtad_jax.settings import TrainingConfig
+from mtad_jax.settings import Parallel, TrainingConfig
 from mtad_jax.support.machine import peak_memory_mb
 from mtad_jax.support.timing import stopwatch
 from mtad_jax.support.trees import to_arrays
 from mtad_jax.training.groups import Job, make_groups
 from mtad_jax.training.trainer import fleet_functions
 
-_SECONDS_PER_DISPATCH = 1.0  # the trainer's own are longer
+_SECONDS_PER_DISPATCH = 0.5  # the trainer's own are longer
 
 
 class Ours:
-    def __init__(self, name: str, entities: int) -> None:
-        case = cases.CASES[name]
+    def __init__(self, name: str, entities: int, parallel: Parallel = "auto") -> None:
+        case, self._parallel = cases.CASES[name], parallel
         self._model = registry.recipe(case.model).factory(cases.CHANNELS, **case.fields)
         self._params = jax.jit(self._model.init)(jax.random.key(0))
         self._rows = cases.fleet_rows(entities)
         self._work: dict[tuple[str, int], Callable[[], int]] = {}
 
     def _trainer(self, batch: int) -> Callable[[], int]:
-        config = TrainingConfig(2**30, None, batch, 1e-3, "constant", clip_norm=None, memory_mb=2**20)
+        config = TrainingConfig(
+            2**30, None, batch, 1e-3, "constant", clip_norm=None, parallel=self._parallel, memory_mb=2**20
+        )
         ends = np.arange(self._model.config.window, cases.ROWS)
         (group,) = make_groups([Job(str(i), rows, ends) for i, rows in enumerate(self._rows)], self._model, config)
         start, advance = fleet_functions(self._model, config, group.devices)
@@ -45,7 +47,7 @@ class Ours:
         def work() -> int:
             nonlocal state
             before = np.array(state.step)
-            state = advance(state, stack, devices.split(before + steps, group.devices))
+            state = jax.block_until_ready(advance(state, stack, devices.split(before + steps, group.devices)))
             return int((np.array(state.step) - before).sum()) * batch
 
         work()
@@ -53,6 +55,7 @@ class Ours:
         return work
 
     def _scorer(self, batch: int) -> Callable[[], int]:
+        """It returns NumPy arrays, and so waits for the device."""
         # A forecast needs one more window than there are rows to score.
         scorers = [WindowScorer(self._model, self._params, tile=batch - 1) for _ in self._rows]
         rows, turn = self._model.config.window + (batch - 1) * (4096 // batch), 0
@@ -63,6 +66,10 @@ class Ours:
             return len(scorers[turn].errors(self._rows[turn, :rows]).contribution)
 
         return work
+
+    def batches(self) -> list[int]:
+        """Worth trying. An accelerator needs larger ones to fill it."""
+        return [32, 64, 128] if devices.on_cpu() else [64, 256, 1024]
 
     def prepare(self, phase: str, batch: int) -> float:
         """Returns the seconds spent compiling."""
@@ -88,6 +95,7 @@ class Ours:
         np.savez(path, allow_pickle=False, config=json.dumps(vars(model.config)), **arrays)
 
     def facts(self) -> dict[str, Any]:
+        found, memory = environment(), peak_memory_mb()
         size = 1024 if devices.on_cpu() else 8192
         square = devices.split(np.ones((devices.mesh().size, size, size), np.float32))
         product = devices.over_entities(lambda matrix: matrix @ matrix, "map")
@@ -95,11 +103,11 @@ class Ours:
         def multiply() -> int:
             return 2 * size * jax.block_until_ready(product(square)).size
 
-        memory = peak_memory_mb()
         peak = max(cases.rate(multiply, 0.2) for _ in range(3))
-        return environment() | cost(self._model)._asdict() | {"matmul_peak": peak, "peak_memory_mb": memory}
+        own = {"matmul_peak": peak, "peak_memory_mb": memory, "parallel": devices.resolve_parallel(self._parallel)}
+        return found | cost(self._model)._asdict() | own
 
 
 if __name__ == "__main__":
     use_every_core(keep_compiled=False)
-    cases.serve(Ours(sys.argv[1], int(sys.argv[2])))
+    cases.serve(Ours(sys.argv[1], int(sys.argv[2]), cast(Parallel, sys.argv[3])))

@@ -23,6 +23,8 @@ from mtad_jax.support.machine import peak_memory_mb
 from mtad_jax.support.outputs import require_safe
 from mtad_jax.support.progress import log
 
+_SMALL_ENTITY = (300, 8)  # rows and channels
+
 
 def measure(
     name: str, changes: dict[str, Any], entities: int, rows: int, channels: int = cases.CHANNELS
@@ -31,6 +33,8 @@ def measure(
     from mtad_jax.engine.fleet import fit_fleet
     from mtad_jax.engine.monitor import Monitor
     from mtad_jax.models import registry
+    from mtad_jax.parallel.devices import resolve_parallel
+    from mtad_jax.parallel.threads import on_every_core
     from mtad_jax.runs.run import environment
     from mtad_jax.support.timing import phase, stopwatch
 
@@ -39,16 +43,15 @@ def measure(
     with stopwatch() as seconds:
         train = {entity: one[:rows] for entity, one in data.items()}
         fleet = fit_fleet(registry.build(name, settings.model), settings, [""] * channels, train)
-        with phase("score"):
-            for entity, one in data.items():
-                Monitor(fleet, entity).update(one[rows:])
+        with phase("score"):  # both steps end in NumPy arrays, and so wait for the device
+            on_every_core(lambda entity: Monitor(fleet, entity).update(data[entity][rows:]).score, data)
     point = {"model": name, "entities": entities, "rows": rows, "channels": channels}
-    point["peak_memory_mb"] = peak_memory_mb()
+    point |= {"peak_memory_mb": peak_memory_mb(), "parallel": resolve_parallel(settings.training.parallel)}
     return point | {part: seconds[part] for part in ("compile", "train", "score", "total")} | environment()
 
 
 def table(points: list[dict[str, Any]]) -> str:
-    cells = "`{model}`|{entities}|{rows:,}|{channels:,}|"
+    cells = "`{model}`|{entities:,}|{rows:,}|{channels:,}|"
     cells += "{compile:.1f}|{train:.1f}|{score:.1f}|{total:.1f}|{peak_memory_mb:,.0f}"
     headings = ["Model", "Entities", "Rows", "Channels", "Compile s", "Train s", "Score s", "Total s", "Peak MB"]
     return markdown(headings, [cells.format(**point).split("|") for point in points])
@@ -63,6 +66,7 @@ def main() -> None:
     )
     parser.add_argument("--widths", type=integers, default=(38, 380, 3800), help="of one entity, under --width-model")
     parser.add_argument("--width-model", default="auto")
+    parser.add_argument("--fleets", type=integers, default=(100, 1000, 10_000), help="of 300 x 8, under --width-model")
     parser.add_argument("--out", type=Path, default=Path("runs/scale.json"))
     add_training(parser)
     parser.set_defaults(steps=20)
@@ -71,12 +75,13 @@ def main() -> None:
     sizes = [(count, arguments.rows) for count in arguments.entities]
     sizes += [(count, 10 * rows) for count, rows in sizes[:2]]
     runs = [(arguments.model, count, rows, cases.CHANNELS) for count, rows in sizes]
-    for model, *size in runs + [(arguments.width_model, 1, arguments.rows, width) for width in arguments.widths]:
+    runs += [(arguments.width_model, 1, arguments.rows, width) for width in arguments.widths]
+    for model, *size in runs + [(arguments.width_model, count, *_SMALL_ENTITY) for count in arguments.fleets]:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             points.append(fresh.submit(measure, model, overrides(arguments), *size).result())
         log.info("%d entities of %d rows and %d channels: %.0f s", *size, points[-1]["total"])
         write_json(arguments.out, points)
-    print(f"{table(points)}wrote {arguments.out}")
+    print(f"{table(points)}On {cases.device_line(points[-1])}. Wrote {arguments.out}.")
 
 
 if __name__ == "__main__":

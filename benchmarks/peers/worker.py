@@ -1,6 +1,7 @@
 """The peer's side of one case of the speed benchmark."""
 
 import json
+import os
 import sys
 import warnings
 from typing import Any
@@ -64,6 +65,9 @@ class Peer:
         self._step(phase, batch)  # a first step allocates the optimiser's state
         return cases.rate(lambda: self._step(phase, batch), seconds)
 
+    def device(self) -> str:
+        return self._device
+
     def facts(self) -> dict[str, Any]:
         return {"torch": torch.__version__, "device": self._device, "peak_memory_mb": peak_memory_mb()}
 
@@ -72,4 +76,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)  # about the published peers' own choices
     torch.set_flush_denormal(True)  # as XLA does
     torch.set_num_threads(int(sys.argv[3]))
+    if len(sys.argv) > 4 and hasattr(os, "sched_setaffinity"):  # one of a process per core
+        os.sched_setaffinity(0, [sorted(os.sched_getaffinity(0))[int(sys.argv[4])]])
     cases.serve(Peer(sys.argv[1], int(sys.argv[2])))

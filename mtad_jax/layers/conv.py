@@ -1,12 +1,13 @@
-"""Convolutions over time, as shifted slices and one matrix product: `lax.conv` is 20x slower inside `lax.map`."""
+"""Convolutions over time. On a CPU they are matrix products, since `lax.conv` is 20x slower there inside `lax.map`."""
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mtad_jax.layers import spectral
 from mtad_jax.layers.dense import affine
-from mtad_jax.layers.kernels import with_own_gradient
+from mtad_jax.layers.kernels import on_cpu_or_not, with_own_gradient
 
 
 def _taps(x: Array, taps: int, padding: tuple[int, int], dilation: int) -> Array:
@@ -31,6 +32,10 @@ def _backward(padding: tuple[int, int], dilation: int, saved: tuple, cotangent: 
 
 
 @with_own_gradient(_forward, _backward, static=(3, 4))
+def _by_slices(x: Array, kernel: Array, bias: Array, padding: tuple[int, int], dilation: int) -> Array:
+    return _forward(x, kernel, bias, padding, dilation)[0]
+
+
 def convolve(
     x: Float[Array, "batch time inputs"],
     kernel: Float[Array, "taps inputs outputs"],
@@ -39,7 +44,17 @@ def convolve(
     dilation: int,
 ) -> Float[Array, "batch kept outputs"]:
     """`y[t] = bias + sum_j padded[t + j * dilation] @ kernel[j]`. Negative padding trims."""
-    return _forward(x, kernel, bias, padding, dilation)[0]
+
+    def by_products(x: Array, kernel: Array, bias: Array) -> Array:
+        if spectral.suits(x, kernel, padding, dilation):
+            return spectral.convolve_spectra(x, kernel, bias, padding, dilation)
+        return _by_slices(x, kernel, bias, padding, dilation)
+
+    def natively(x: Array, kernel: Array, bias: Array) -> Array:
+        axes = ("NWC", "WIO", "NWC")
+        return jax.lax.conv_general_dilated(x, kernel, (1,), [padding], None, (dilation,), axes) + bias[None, None]
+
+    return on_cpu_or_not(by_products, natively, x, kernel, bias)
 
 
 def near_identity(key: Array, shape: tuple[int, int, int]) -> Float[Array, "taps inputs outputs"]:

@@ -34,9 +34,12 @@ class Dropout(nn.Module):
     rate: float
     spatial: bool = False
 
-    @nn.compact
+    def seed(self) -> UInt32[Array, " 2"] | None:
+        """For a kernel that applies the mask itself."""
+        return dropout_seed(self, self.rate)
+
     def __call__(self, x: Array) -> Array:
-        seed = dropout_seed(self, self.rate)
+        seed = self.seed()
         if seed is None:
             return x
         shape = (x.shape[0], 1, x.shape[2]) if self.spatial else x.shape

@@ -3,15 +3,13 @@
 import dataclasses
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mtad_jax.layers.dense import Dense
 from mtad_jax.layers.dropout import Dropout
+from mtad_jax.layers.node_mixing import SLOPE, attended_mean, pair_weights
 from mtad_jax.layers.pairwise import weighted_pair_maxima
-
-SLOPE = 0.2  # of the LeakyReLU, as in Velickovic et al. (2018)
 
 Nodes = Float[Array, "batch node feature"]
 Attention = Float[Array, "batch node node"]
@@ -31,17 +29,9 @@ class GAT(nn.Module):
     def __call__(self, nodes: Nodes) -> tuple[Nodes, Attention]:
         weight = self.param("weight", nn.initializers.lecun_normal(), (nodes.shape[-1], 2), jnp.float32)
         own, other = jnp.einsum("fs,bnf->sbn", weight, nodes)
-        # exp(LeakyReLU(a + b)) is the larger of two products of per-node factors, so no pair needs an exponential.
-        # Each factor is at most 1, once the row's largest logit is taken out.
-        top = jax.lax.stop_gradient(other.max(-1, keepdims=True))
-        row_top = jax.lax.stop_gradient(nn.leaky_relu(own + top, SLOPE))
-        steep, shallow = (
-            jnp.exp(slope * (own + top) - row_top)[:, :, None] * jnp.exp(slope * (other - top))[:, None, :]
-            for slope in (1.0, SLOPE)
-        )
-        weights = jnp.where(steep > shallow, steep, shallow)
-        total = weights.sum(-1, keepdims=True)
-        return nn.sigmoid(Dropout(self.dropout)(weights) @ nodes / total), weights / total
+        mean = attended_mean(own, other, nodes, Dropout(self.dropout).seed(), self.dropout)
+        weights = pair_weights(own, other)
+        return nn.sigmoid(mean), weights / weights.sum(-1, keepdims=True)
 
 
 class GATv2(nn.Module):

@@ -1,4 +1,7 @@
-"""Hand-written gradients, which are faster than JAX's own but rule out forward mode. They are off unless asked for."""
+"""Choosing among forms of one computation: by platform, and whether its gradient is the hand-written one.
+
+Those gradients are faster than JAX's own but rule out forward mode, so they are off unless asked for.
+"""
 
 import functools
 from collections.abc import Callable
@@ -26,6 +29,16 @@ def reverse_only() -> AbstractContextManager:
     ['forecast']
     """
     return _REVERSE_ONLY(True)
+
+
+def on_cpu_or_not(cpu: Callable[..., Any], accelerator: Callable[..., Any], *arrays: Any) -> Any:
+    """Two forms of one computation. The choice is made as a program is lowered for its platform."""
+    return jax.lax.platform_dependent(*arrays, cpu=cpu, default=accelerator)
+
+
+def for_each(function: Callable[..., Any], *arrays: Any) -> Any:
+    """Over the first axis: in turn on a CPU, so that one item's work stays in its cache, and elsewhere all at once."""
+    return on_cpu_or_not(lambda *batched: jax.lax.map(lambda one: function(*one), batched), jax.vmap(function), *arrays)
 
 
 def with_own_gradient(

@@ -1,30 +1,18 @@
 """GATv2's costly sum, without ever holding a batch of node x node x width tensors on a CPU."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mtad_jax.layers.kernels import with_own_gradient
+from mtad_jax.layers.kernels import for_each, with_own_gradient
 
 Side = Float[Array, "batch node width"]
-
-
-def _per_window(function: Callable[..., Any], *arrays: Array) -> Any:
-    # One window's pairs fit in a CPU's cache. Accelerators fuse the batched form instead.
-    return jax.lax.platform_dependent(
-        *arrays,
-        cpu=lambda *batched: jax.lax.map(lambda one: function(*one), batched),
-        default=jax.vmap(function),
-    )
 
 
 def _maxima(left: Array, right: Array, weight: Array) -> Array:
     # Rematerialised, so that JAX's own gradient doesn't keep every window's pairs either.
     of_window = jax.checkpoint(lambda rows, columns: jnp.maximum(rows[:, None], columns[None]) @ weight)
-    return _per_window(of_window, left, right)
+    return for_each(of_window, left, right)
 
 
 def _forward(left: Array, right: Array, weight: Array) -> tuple[Array, tuple[Array, Array, Array]]:
@@ -38,7 +26,7 @@ def _backward(saved: tuple[Array, Array, Array], cotangent: Array) -> tuple[Arra
         to_rows = jnp.where(rows[:, None] > columns[None], pairs[:, :, None], 0)
         return to_rows.sum(1), pairs.sum(0)[:, None] - to_rows.sum(0)
 
-    to_left, to_right = _per_window(route, left, right, cotangent)
+    to_left, to_right = for_each(route, left, right, cotangent)
     # A maximum equals the side that won, so the weight's gradient needs no second pass over the pairs.
     to_weight = (to_left * left + to_right * right).sum((0, 1))
     return to_left * weight[None, None], to_right * weight[None, None], to_weight

@@ -36,8 +36,23 @@ def _product_backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Arr
 
 
 @with_own_gradient(lambda kernel, x: (kernel @ x, (kernel, x)), _product_backward)
-def _product(kernel: Array, x: Array) -> Array:
+def product(kernel: Array, x: Array) -> Array:
     return kernel @ x
+
+
+def _affine(kernel: Array, bias: Array, x: Array) -> Array:
+    return kernel @ x + bias[:, None]
+
+
+def _affine_backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array, Array]:
+    # As a product, since a sum would make XLA compute the cotangent a second time.
+    to_kernel, to_x = _product_backward(saved, cotangent)
+    return to_kernel, cotangent @ jnp.ones(cotangent.shape[1], cotangent.dtype), to_x
+
+
+_projected = with_own_gradient(lambda kernel, bias, x: (_affine(kernel, bias, x), (kernel, x)), _affine_backward)(
+    _affine
+)
 
 
 class Linear(nn.Module):
@@ -51,7 +66,7 @@ class Linear(nn.Module):
         bias = self.param("bias", nn.initializers.zeros, (self.features,), jnp.float32)
         if isinstance(x, Overlapping):
             return as_array(Overlapping(kernel @ x.rows, kernel @ x.offset + bias[:, None]))
-        return _product(kernel, x.reshape(width, -1)).reshape(-1, *x.shape[1:]) + bias[:, None, None]
+        return _projected(kernel, bias, x.reshape(width, -1)).reshape(-1, *x.shape[1:])
 
 
 class FeedForward(nn.Module):

@@ -1,5 +1,6 @@
 """MTAD-TF: anomaly detection from the combination of temporal pattern and feature pattern."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,13 +32,18 @@ class MTADTFConfig(Config):
         require_positive(self, "hidden", "blocks")
 
 
+def _batch_last(elementwise: Callable[..., Array], *arrays: Array) -> Array:
+    """In the layout of the convolutions and the GRU, so that the transposes between them cancel."""
+    return elementwise(*(array.transpose(1, 2, 0) for array in arrays)).transpose(2, 0, 1)
+
+
 class MTADTF(nn.Module):
     config: MTADTFConfig
 
     @nn.compact
     def __call__(self, windows: Array, rows: Array | None = None) -> Outputs:
         config, outputs, maps = self.config, {}, []
-        block_input = nn.relu(SameConv((7,), name="conv")(windows)) if config.first_conv else windows
+        block_input = _batch_last(nn.relu, SameConv((7,), name="conv")(windows)) if config.first_conv else windows
         streams = [block_input]
         for block in range(config.blocks):
             x = SameConv((3, 5, 7, 9), name=f"multiscale_{block}")(block_input) if config.multiscale else block_input
@@ -46,7 +52,7 @@ class MTADTF(nn.Module):
                 x = nodes.swapaxes(1, 2)
                 maps.append(attention)
             streams.append(x)
-            block_input = (block_input + x) / 2
+            block_input = _batch_last(lambda old, new: (old + new) / 2, block_input, x)
         if maps:
             outputs["channel_attention"] = jnp.stack(maps).mean(0)
         if config.gru:

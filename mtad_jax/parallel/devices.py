@@ -24,6 +24,13 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def device_memory_mb() -> dict[str, float | None]:
+    """What a device has, and the most that any has used. None on a CPU, whose memory is the process's."""
+    stats = [device.memory_stats() or {} for device in jax.local_devices()]
+    fields = {"device_memory_mb": "bytes_limit", "device_peak_memory_mb": "peak_bytes_in_use"}
+    return {name: max(one.get(field, 0) for one in stats) / 2**20 or None for name, field in fields.items()}
+
+
 def split(tree: Any, size: int | None = None) -> Any:
     """Spread the leading axis over the devices."""
     return jax.device_put(tree, NamedSharding(mesh(size), PartitionSpec(AXIS)))

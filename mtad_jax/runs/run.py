@@ -15,6 +15,7 @@ from mtad_jax import __version__, datasets
 from mtad_jax.engine import store
 from mtad_jax.errors import require
 from mtad_jax.models import registry
+from mtad_jax.parallel.devices import device_memory_mb
 from mtad_jax.parallel.hosts import Team
 from mtad_jax.result import Result
 from mtad_jax.runs.fitting import fit_and_score
@@ -44,6 +45,7 @@ def environment() -> dict[str, Any]:
             "devices": jax.device_count(),
             "hosts": jax.process_count(),
             "cores": os.cpu_count(),
+            **device_memory_mb(),
         },
     }
 

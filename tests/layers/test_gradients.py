@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mtad_jax.layers import GRU, reverse_only
+from mtad_jax.layers import GRU, reverse_only, spectral
 from mtad_jax.layers.conv import convolve
 from mtad_jax.layers.dropout import keep_mask
 from mtad_jax.layers.fusion import gradient_computed_once
 from mtad_jax.layers.gru import GRUWeights, recur
 from mtad_jax.layers.narrow_attention import attend
+from mtad_jax.layers.node_mixing import attended_mean
 from mtad_jax.layers.pairwise import weighted_pair_maxima
 from mtad_jax.layers.width_first import Linear
 from tests.helpers import assert_close, random_like
@@ -36,18 +37,48 @@ def assert_same_gradients(fast, plain, *shapes):
     assert_close((by_hand, by_jax), (expected, expected))
 
 
-@pytest.mark.parametrize(("padding", "dilation"), [((1, 1), 1), ((4, 0), 2), ((-2, 0), 2)])
-def test_convolution(padding, dilation):
+@pytest.fixture(params=["cpu", "default"])
+def platform(request, monkeypatch):
+    """Runs here the form that is meant for each."""
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arrays, **forms: forms[request.param](*arrays))
+
+
+@pytest.mark.parametrize(("padding", "dilation"), [((1, 1), 1), ((4, 0), 2), ((-2, 0), 2), ((1, 3), 2)])
+@pytest.mark.parametrize("form", [convolve, spectral.convolve_spectra])
+def test_convolution(form, padding, dilation):
     def plain(x, kernel, bias):
         layout = ("NWC", "WIO", "NWC")
         return jax.lax.conv_general_dilated(x, kernel, (1,), [padding], None, (dilation,), layout) + bias
 
-    assert_same_gradients(lambda *given: convolve(*given, padding, dilation), plain, (2, 9, 3), (3, 3, 4), (4,))
+    assert_same_gradients(lambda *given: form(*given, padding, dilation), plain, (2, 9, 3), (3, 3, 4), (4,))
+
+
+def test_a_long_kernel_gives_the_direct_sum_and_a_causal_one_feels_no_later_row(platform):
+    rng = np.random.default_rng(0)
+    x, kernel, bias = (rng.normal(0, 0.3, shape).astype(np.float32) for shape in ((32, 20, 16), (9, 16, 16), (16,)))
+    assert spectral.suits(x, kernel, (4, 4), 1)
+    padded = np.pad(x, ((0, 0), (4, 4), (0, 0)))
+    assert_close(convolve(x, kernel, bias, (4, 4), 1), bias + sum(padded[:, j : j + 20] @ kernel[j] for j in range(9)))
+    changed = np.where(np.arange(20)[:, None] < 10, x, 1e6)
+    assert_close(*(convolve(one, kernel, bias, (8, 0), 1)[:, :10] for one in (x, changed)), 0)
+
+
+@pytest.mark.parametrize("rate", [0.0, 0.3])
+def test_gats_weighted_mean(rate):
+    seed = jnp.array([3, 4], jnp.uint32)
+
+    def plain(own, other, nodes):
+        weights = jax.nn.softmax(jax.nn.leaky_relu(own[:, :, None] + other[:, None], 0.2))
+        return weights * keep_mask(seed, weights.shape, rate) / (1 - rate) @ nodes
+
+    assert_same_gradients(lambda *x: attended_mean(*x, seed if rate else None, rate), plain, (2, 5), (2, 5), (2, 5, 3))
 
 
 @pytest.mark.parametrize("rows", [1, 4])
 @pytest.mark.parametrize("last_only", [False, True])
-def test_gru(rows, last_only):
+def test_gru(rows, last_only, platform, monkeypatch):
+    monkeypatch.setattr("mtad_jax.layers.gru._MOST_STEPS_AT_ONCE", 3)  # so that there are two stretches
+
     def plain(x, input_kernel, input_bias, kernel, bias):
         states = [jnp.zeros((2, 5))]
         for t in range(4):
@@ -61,7 +92,7 @@ def test_gru(rows, last_only):
     assert_same_gradients(lambda x, *weights: recur(x, GRUWeights(*weights), 4, last_only), plain, *shapes)
 
 
-def test_pair_maxima():
+def test_pair_maxima(platform):
     def plain(left, right, weight):
         return jnp.maximum(left[:, :, None], right[:, None]) @ weight
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mtad_jax.layers.kernels import for_each, on_cpu_or_not
 from mtad_jax.models.closed_form import product
 from mtad_jax.models.contract import View
 from mtad_jax.models.views.interface import AutoConfig, ViewFunctions, by_doubling, doublings, spread_windows
@@ -55,6 +56,17 @@ def _squares(features: Array, memories: Array) -> Array:
     return functools.reduce(jnp.add, ((features[index] - memories[index]) ** 2 for index in range(_FEATURES)))
 
 
+def _least_at_once(features: Array, memories: Array) -> Array:
+    return _squares(features[..., None], memories[..., None, :]).min(-1)
+
+
+def _least_in_turn(features: Array, memories: Array) -> Array:
+    def nearer(so_far: Array, memory: Array) -> tuple[Array, None]:
+        return jnp.minimum(so_far, _squares(features, memory[..., None])), None
+
+    return jax.lax.scan(nearer, jnp.full(features.shape[1:], jnp.inf), jnp.moveaxis(memories, 3, 0), unroll=_AT_ONCE)[0]
+
+
 def channel_neighbour_view(config: AutoConfig) -> ViewFunctions | None:
     if not config.channel_neighbours:
         return None
@@ -71,7 +83,7 @@ def channel_neighbour_view(config: AutoConfig) -> ViewFunctions | None:
 
     def solve(series: Array, use: Array) -> dict:
         windows = spread_windows(config, series, use, count)
-        features = jax.lax.map(lambda window: _describe(window, slice(-1, None), times)[..., 0], windows)
+        features = for_each(lambda window: _describe(window, slice(-1, None), times)[..., 0], windows)
         features = jnp.moveaxis(features, 0, 3)
         centre, scale = features.mean(3, keepdims=True), 3 * features.std(3, keepdims=True) + _LEAST_SCALE
         return {"centre": centre, "scale": scale, "memories": (features - centre) / scale}
@@ -80,14 +92,9 @@ def channel_neighbour_view(config: AutoConfig) -> ViewFunctions | None:
         rows, centre, scale = config.select(rows), params["centre"], params["scale"]
         if len(rows) == config.window + 1 > 2**times:
             features = (_describe_last(rows, times)[..., None] - centre) / scale
-            return _distance(_squares(features, params["memories"]).min(-1, keepdims=True))
+            return _distance(_least_at_once(features, params["memories"]))
         features = (_describe(rows, slice(config.window, None), times) - centre) / scale
-
-        def nearer(so_far: Array, memory: Array) -> tuple[Array, None]:
-            return jnp.minimum(so_far, _squares(features, memory[..., None])), None
-
-        memories = jnp.moveaxis(params["memories"], 3, 0)
-        return _distance(jax.lax.scan(nearer, jnp.full(features.shape[1:], jnp.inf), memories, unroll=_AT_ONCE)[0])
+        return _distance(on_cpu_or_not(_least_in_turn, _least_at_once, features, params["memories"]))
 
     # Among many channels, some are always doing something new and harmless.
     view = View("neighbours", weight=2.5 / config.outputs, onset=-0.25, signed=False, floor=0.05)

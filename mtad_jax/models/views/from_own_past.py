@@ -1,9 +1,9 @@
 """A ridge forecast of each target from its own last rows."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from mtad_jax.layers.kernels import for_each
 from mtad_jax.models.closed_form import own_lag_moments, ridge
 from mtad_jax.models.contract import View, sliding_windows
 from mtad_jax.models.views.interface import AutoConfig, ViewFunctions
@@ -17,7 +17,7 @@ def own_view(config: AutoConfig) -> ViewFunctions:
 
     def solve(series: Array, use: Array) -> dict:
         per_target = own_lag_moments(config.select(series), use, lags)
-        return jax.lax.map(lambda one: ridge(one[0], one[1], lags, config.penalty), per_target)
+        return for_each(lambda mean, scatter: ridge(mean, scatter, lags, config.penalty), *per_target)
 
     def forecast(params: dict, windows: Array) -> Array:
         return (config.select(windows[:, -lags:]) * params["kernel"].T).sum(1) + params["bias"].T

@@ -1,10 +1,10 @@
 """The distance to the training window in which all targets move most alike, octave by octave."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mtad_jax.layers.fusion import computed_once
+from mtad_jax.layers.kernels import for_each
 from mtad_jax.models.closed_form import product
 from mtad_jax.models.contract import View
 from mtad_jax.models.views.interface import AutoConfig, ViewFunctions, by_doubling, doublings, spread_windows
@@ -59,7 +59,7 @@ def rhythm_view(config: AutoConfig) -> ViewFunctions | None:
         def at_its_end(window: Array) -> Array:
             return jnp.log(_QUIET + _wavelet_sizes(window, times)[:, -(2**times) :].mean(1))
 
-        return jax.lax.map(at_its_end, spread_windows(config, series, use, count))
+        return for_each(at_its_end, spread_windows(config, series, use, count))
 
     def residual(memories: Array, rows: Array) -> Array:
         memories, rows = jnp.asarray(memories), config.select(rows)

@@ -1,0 +1,35 @@
+"""The sides of a race, each in processes of its own that answer one request at a time."""
+
+import contextlib
+import json
+import os
+import subprocess
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mtad_jax.errors import require
+
+ROOT = Path(__file__).resolve().parent.parent
+Side = Callable[..., list[Any]]
+
+
+@contextlib.contextmanager
+def side(commands: Sequence[Sequence[object]], environment: Mapping[str, str] | None = None) -> Iterator[Side]:
+    """Start workers that run `cases.serve`. Yields a function that calls a method on all at once, for their answers."""
+    # JAX would otherwise take most of an accelerator's memory, and leave the peer none.
+    variables = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **os.environ, **(environment or {})}
+    options: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": ROOT}
+    with contextlib.ExitStack() as running:
+        workers = [
+            running.enter_context(subprocess.Popen(list(map(str, line)), env=variables, **options)) for line in commands
+        ]
+
+        def call(*request: Any) -> list[Any]:
+            for worker in workers:
+                print(json.dumps(request), file=worker.stdin, flush=True)
+            answers = [worker.stdout.readline() if worker.stdout else "" for worker in workers]
+            require(all(answers), f"a worker stopped in {request[0]}. Its error is above.")
+            return list(map(json.loads, answers))
+
+        yield call
