@@ -44,7 +44,11 @@ def measure(
         train = {entity: one[:rows] for entity, one in data.items()}
         fleet = fit_fleet(registry.build(name, settings.model), settings, [""] * channels, train)
         with phase("score"):  # both steps end in NumPy arrays, and so wait for the device
-            on_every_core(lambda entity: Monitor(fleet, entity).update(data[entity][rows:]).score, data)
+            on_every_core(
+                lambda entity: Monitor(fleet, entity).update(data[entity][rows:]).score,
+                data,
+                entities * rows * channels,
+            )
     point = {"model": name, "entities": entities, "rows": rows, "channels": channels}
     point |= {"peak_memory_mb": peak_memory_mb(), "parallel": resolve_parallel(settings.training.parallel)}
     return point | {part: seconds[part] for part in ("compile", "train", "score", "total")} | environment()

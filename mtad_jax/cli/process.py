@@ -22,6 +22,12 @@ class _Formatter(logging.Formatter):
         return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
 
 
+class _ToStandardError(logging.StreamHandler):
+    def emit(self, record: logging.LogRecord) -> None:
+        self.stream = sys.stderr  # which a progress bar replaces, to print above itself
+        super().emit(record)
+
+
 def use_every_core(keep_compiled: bool = True) -> None:
     """One CPU device per core, unless the user chose a number. XLA's own threads add little at these sizes.
 
@@ -78,7 +84,7 @@ def _message(error: Exception) -> str | None:
 
 @contextlib.contextmanager
 def _logging(quiet: bool) -> Iterator[None]:
-    log, handler = logging.getLogger("mtad_jax"), logging.StreamHandler()
+    log, handler = logging.getLogger("mtad_jax"), _ToStandardError()
     handler.setFormatter(_Formatter())
     log.addHandler(handler)
     log.setLevel(logging.WARNING if quiet else logging.INFO)

@@ -92,6 +92,7 @@ def traces_of(
         trace = scored(Monitor(fleet, model_of(name)), model_of(name), series, advance)
         return with_hindsight(fleet, trace) if hindsight else trace
 
-    with phase("score"), progress("scoring", sum(len(series.values) for series in known.values())) as advance:
-        traces = map(trace_of, table.entities) if earlier else on_every_core(trace_of, table.entities)
+    rows = sum(len(series.values) for series in known.values())
+    with phase("score"), progress("scoring", rows) as advance:
+        traces = on_every_core(trace_of, table.entities, 0 if earlier else rows * len(fleet.channels))
         return dict(zip(table.entities, traces, strict=True))

@@ -1,7 +1,7 @@
 """Fitting: from each entity's training rows to its weights, scaler, calibration and threshold reference."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -33,6 +33,7 @@ from mtad_jax.training.trainer import Trained, train_fleet
 LEAST_WINDOWS = 10
 _MOST_REFERENCE_ROWS = 50_000
 _PAPER_RESOLUTION = 1e-6
+_SOLVED_AT_ONCE = 256  # entities
 
 
 class Fitted(NamedTuple):
@@ -186,6 +187,33 @@ def _calibrated(
     return fitted, {"steps": final.steps, "loss": final.loss, "validation_score": float(validation)}
 
 
+def _values(prepared: Sequence[_Prepared]) -> int:
+    return sum(one.job.series.size for one in prepared)
+
+
+def _trained(
+    model: Model, settings: Settings, prepared: Sequence[_Prepared], checkpoints: Path | None
+) -> list[tuple[_Prepared, Trained, list[tuple[Params, np.ndarray]]]]:
+    """The arguments of `_calibrated`. A closed form is cheap enough to hold out every block in turn, and then none."""
+    with phase("prepare"):
+        learnt = on_every_core(lambda one: _as_learnt(one.job, settings), prepared, _values(prepared))
+    fold_count = settings.training.folds if model.solve is not None else 1
+    held_out = {job.name: _held_out(job, settings, fold_count) for job in learnt}
+    rounds = [[_without(job, held_out[job.name][fold]) for job in learnt] for fold in range(fold_count)]
+    by_fold = [train_fleet(model, settings, jobs, checkpoints) for jobs in rounds]
+    final = train_fleet(model, settings, learnt) if fold_count > 1 else by_fold[0]
+    return [
+        (one, final[name], [(fold[name].params, ends) for fold, ends in zip(by_fold, held_out[name], strict=True)])
+        for one, name in zip(prepared, held_out, strict=True)
+    ]
+
+
+def _batches(prepared: list[_Prepared]) -> list[list[_Prepared]]:
+    """Of about one size, so that they share a compiled program, and no more folds' parameters are held at once."""
+    count = -(-len(prepared) // _SOLVED_AT_ONCE)
+    return [prepared[at * len(prepared) // count : (at + 1) * len(prepared) // count] for at in range(count)]
+
+
 def fit_fleet(
     model: Model,
     settings: Settings,
@@ -200,36 +228,32 @@ def fit_fleet(
 
     `seconds` are the rows' times, and `texts` the codes of their text columns.
     """
+    usable, seconds, texts, fleet = usable or {}, seconds or {}, texts or {}, Fleet(settings, model, tuple(channels))
     with phase("prepare"):
-        usable, seconds, texts = usable or {}, seconds or {}, texts or {}
         given = [(name, values, usable.get(name), seconds.get(name), texts.get(name)) for name, values in train.items()]
-        prepared = on_every_core(lambda one: _prepare(*one, settings), given)
-        learnt = on_every_core(lambda one: _as_learnt(one.job, settings), prepared)
+        prepared = on_every_core(lambda one: _prepare(*one, settings), given, sum(one.size for one in train.values()))
 
-    # A closed form is cheap enough to hold out every block in turn, and then to learn from all the rows.
-    fold_count = settings.training.folds if model.solve is not None else 1
-    held_out = {job.name: _held_out(job, settings, fold_count) for job in learnt}
-    rounds = [[_without(job, held_out[job.name][fold]) for job in learnt] for fold in range(fold_count)]
-    with ThreadPoolExecutor(1) as meanwhile:
-        if model.solve is not None:
-            meanwhile.submit(compile_scorer, model)
-        by_fold = [train_fleet(model, settings, jobs, checkpoints) for jobs in rounds]
-        final = train_fleet(model, settings, learnt) if fold_count > 1 else dict(by_fold[0])
-
-    fleet = Fleet(settings, model, tuple(channels))
-
-    def calibrate(one: _Prepared) -> Any:
-        name = one.job.name
-        folds = [(fold.pop(name).params, ends) for fold, ends in zip(by_fold, held_out[name], strict=True)]
-        outcome = _calibrated(fleet, one, final[name], folds)
-        advance(1)
-        return outcome
-
-    with phase("score"), progress("calibrating", len(prepared)) as advance:
-        for name, outcome in zip(train, on_every_core(calibrate, prepared), strict=True):
+    def calibrate(trained: Sequence[tuple], advance: Callable[[float], None]) -> None:
+        with phase("score"):
+            outcomes = on_every_core(
+                lambda one: (_calibrated(fleet, *one), advance(1))[0], trained, _values([one for one, *_ in trained])
+            )
+        for (one, *_), outcome in zip(trained, outcomes, strict=True):
             if outcome:
-                fleet.entities[name], fleet.training[name] = outcome
+                fleet.entities[one.job.name], fleet.training[one.job.name] = outcome
             else:
-                log.warning("%s diverged in training and is left out. Try a lower training.learning_rate.", name)
-                fleet.diverged.append(name)
+                log.warning(
+                    "%s diverged in training and is left out. Try a lower training.learning_rate.", one.job.name
+                )
+                fleet.diverged.append(one.job.name)
+
+    if model.solve is None:
+        trained = _trained(model, settings, prepared, checkpoints)
+        with progress("calibrating", len(prepared)) as advance:
+            calibrate(trained, advance)
+        return fleet
+    with ThreadPoolExecutor(1) as meanwhile, progress("fitting", len(prepared)) as advance:
+        meanwhile.submit(compile_scorer, model)
+        for batch in _batches(prepared):
+            calibrate(_trained(model, settings, batch, checkpoints), advance)
     return fleet

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+import scipy
 
 from mtad_jax.engine.detection import scored, with_hindsight
 from mtad_jax.engine.fleet import Fleet
@@ -46,5 +46,5 @@ def trusted_rows(entities: Mapping[str, Series], usable: Mapping[str, np.ndarray
                     own[max(one.since, 0) : one.stop] += one.kind in ("stuck", "missing", "new-value")
                 suspicion[name][first : first + len(own)] = own
             advance(1)
-    widened = {name: maximum_filter1d(one, 2 * _MARGIN + 1) for name, one in suspicion.items()}
+    widened = {name: scipy.ndimage.maximum_filter1d(one, 2 * _MARGIN + 1) for name, one in suspicion.items()}
     return {name: usable[name] & (one <= np.quantile(one, 1 - _MOST_SUSPECT)) for name, one in widened.items()}

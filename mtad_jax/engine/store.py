@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import chex
-import jax
 import numpy as np
 
 from mtad_jax import __version__
@@ -16,7 +15,7 @@ from mtad_jax.conditions.watch import CONDITIONS
 from mtad_jax.engine.fleet import Fitted, Fleet
 from mtad_jax.errors import InputError, require
 from mtad_jax.models import registry
-from mtad_jax.models.contract import Model
+from mtad_jax.models.contract import Model, parameter_shapes
 from mtad_jax.preparing.preparer import Habits
 from mtad_jax.preparing.scaling import Scaler
 from mtad_jax.preparing.seasons import Season
@@ -140,7 +139,7 @@ def load(folder: Path, custom: Model | Callable[..., Model] | None = None) -> tu
     try:
         settings, model = _rebuild(manifest, custom)
         fleet = Fleet(settings, model, tuple(manifest["channels"]), {}, manifest["training"], manifest["diverged"])
-        like = jax.eval_shape(model.init, jax.random.key(0))
+        like = parameter_shapes(model)
         methods = {"paper", settings.scoring.method}
         for name, arrays in zip(manifest["entities"], _unpack(packed, len(manifest["entities"])), strict=True):
             fleet.entities[name] = Fitted(

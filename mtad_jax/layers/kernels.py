@@ -38,6 +38,7 @@ def on_cpu_or_not(cpu: Callable[..., Any], accelerator: Callable[..., Any], *arr
 
 def for_each(function: Callable[..., Any], *arrays: Any) -> Any:
     """Over the first axis: in turn on a CPU, so that one item's work stays in its cache, and elsewhere all at once."""
+    function = jax.jit(function)  # so that it is traced once for both
     return on_cpu_or_not(lambda *batched: jax.lax.map(lambda one: function(*one), batched), jax.vmap(function), *arrays)
 
 

@@ -64,6 +64,6 @@ def convolve_spectra(
     blocks = jnp.stack([jnp.block([[flipped, none], [none, flipped]]), jnp.block([[none, flipped], [-flipped, none]])])
     shifts = _waves(length, dilation * np.arange(taps) - padding[0]).reshape(-1, 2 * taps)
     spectra = product(jnp.asarray(into), x.transpose(1, 2, 0).reshape(time, -1)).reshape(-1, 2 * inputs, batch)
-    mixed = _mixed(shifts, blocks.reshape(2 * taps, 2 * outputs, -1), spectra).reshape(length, -1)
+    mixed = _mixed(jnp.asarray(shifts), blocks.reshape(2 * taps, 2 * outputs, -1), spectra).reshape(length, -1)
     y = product(jnp.asarray(back.T * np.float32(2 / length)), mixed).reshape(kept, outputs, batch) + bias[None, :, None]
     return y.transpose(2, 0, 1)

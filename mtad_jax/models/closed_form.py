@@ -7,6 +7,7 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mtad_jax.models.contract import Config, Errors, Model, Outputs, Params, View, sliding_windows
@@ -27,12 +28,16 @@ def sum_over_windows(
     series = jnp.pad(series, ((lags, spare), (0, 0)))
     use = jnp.pad(use, [(0, spare)] + [(0, 0)] * (use.ndim - 1)).reshape(chunks, _CHUNK, *use.shape[1:])
 
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
     def of_chunk(index: Array | int) -> Any:
         rows = jax.lax.dynamic_slice_in_dim(series, index * _CHUNK, _CHUNK + lags)
         return term(sliding_windows(rows, lags + 1), use[index])
 
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_chunk, 0))
-    return jax.lax.fori_loop(0, chunks, lambda index, so_far: jax.tree.map(jnp.add, so_far, of_chunk(index)), zero)
+    def add(so_far: Any, index: Array) -> tuple[Any, None]:
+        return jax.tree.map(jnp.add, so_far, of_chunk(index)), None
+
+    zero = jax.tree.map(jnp.zeros_like, of_chunk.eval_shape(np.int32(0)))
+    return jax.lax.scan(add, zero, np.arange(chunks, dtype=np.int32))[0]
 
 
 def moments(

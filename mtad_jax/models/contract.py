@@ -1,10 +1,12 @@
 """What the trainer and the scorer need from a model. Everything is written for one entity."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -100,6 +102,11 @@ class Model(NamedTuple):
     solve: Callable[..., Params] | None = None
     weights: Callable[[Array], Outputs] | None = None
     settle: Callable[..., Params] | None = None
+
+
+@functools.lru_cache(maxsize=16)
+def parameter_shapes(model: Model) -> Params:
+    return jax.eval_shape(lambda: model.init(jax.random.key(0)))
 
 
 def sliding_windows(rows: Float[Array, "time channel"], window: int) -> Float[Array, "batch window channel"]:

@@ -7,11 +7,18 @@ from typing import Any
 
 import jax
 
+from mtad_jax.support.progress import announced_if_slow
 from mtad_jax.support.timing import phase
 
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 # For a program of small steps that runs on every core at once, where handing a step to another thread only costs.
 ON_ONE_THREAD = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED", "xla_cpu_multi_thread_eigen": False}
+
+
+def _waiting_message() -> str:
+    config: Any = jax.config
+    is_kept = config.jax_enable_compilation_cache and config.jax_compilation_cache_dir
+    return "compiling the model for these sizes" + ", which later runs won't have to" * bool(is_kept)
 
 
 class Compiled:
@@ -42,5 +49,7 @@ class Compiled:
             with self._compiling:
                 if shapes not in self._executables:  # another thread may have been first
                     with phase("compile"):
-                        self._executables[shapes] = self._compile(self.jitted.lower(*arguments))
+                        lowered = self.jitted.lower(*arguments)
+                        with announced_if_slow(_waiting_message(), "compiled"):
+                            self._executables[shapes] = self._compile(lowered)
         return self._executables[shapes](*arguments)

@@ -2,6 +2,8 @@
 
 import contextvars
 import functools
+import math
+import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +15,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _MOST_THREADS = 8  # more would only wait for the interpreter, and each holds an entity's working arrays
+_LEAST_VALUES_EACH = 2**15
 _NAME = "mtad-core"
 
 
@@ -22,19 +25,18 @@ def thread_count() -> int:
 
 
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
+def _pool(process: int) -> ThreadPoolExecutor:
+    """By process id, since a forked child has none of its parent's threads."""
     return ThreadPoolExecutor(thread_count(), _NAME)
 
 
-def is_sharing_cores() -> bool:
-    """Whether this is one of several pieces of `on_every_core`."""
-    return threading.current_thread().name.startswith(_NAME)
+def on_every_core(work: Callable[[Item], Outcome], items: Iterable[Item], values: float = math.inf) -> list[Outcome]:
+    """The outcomes in order. The first error is raised, and pieces that haven't begun are then dropped.
 
-
-def on_every_core(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
-    """The outcomes in order. The first error is raised, and pieces that haven't begun are then dropped."""
-    items = list(items)
-    if min(len(items), thread_count()) < 2 or is_sharing_cores():
+    `values` counts the numbers that the pieces work on. On small arrays, threads would only fight for the interpreter.
+    """
+    items, is_nested = list(items), threading.current_thread().name.startswith(_NAME)
+    if min(len(items), thread_count()) < 2 or is_nested or values < _LEAST_VALUES_EACH * len(items):
         return [work(item) for item in items]
     context = contextvars.copy_context()
-    return list(_pool().map(lambda item: context.copy().run(work, item), items))
+    return list(_pool(os.getpid()).map(lambda item: context.copy().run(work, item), items))

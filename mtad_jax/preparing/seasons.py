@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
-from scipy.ndimage import uniform_filter1d
+import scipy
 
 from mtad_jax.support.clocks import DAY, HOUR, clock_changes
 
@@ -67,12 +66,12 @@ def _row_period(values: np.ndarray) -> int:
     longest = min(len(values) // (_LEAST_CYCLES + 1), _LONGEST_PERIOD)
     if longest <= _SHORTEST_PERIOD + 1:
         return 0
-    length, total = fft.next_fast_len(len(values) + longest), np.zeros(longest)
+    length, total = scipy.fft.next_fast_len(len(values) + longest), np.zeros(longest)
     for column in values.T:
         known = column[np.isfinite(column)]
         if len(known) and (deviation := known.std()):
             standard = np.nan_to_num(np.clip((column - known.mean()) / deviation, -8, 8)).astype(np.float32)
-            echo = fft.irfft(np.abs(fft.rfft(standard, length)) ** 2, length)[:longest]
+            echo = scipy.fft.irfft(np.abs(scipy.fft.rfft(standard, length)) ** 2, length)[:longest]
             correlation = echo / echo[0] / (1 - np.arange(longest) / len(values))
             rebound = np.minimum(correlation, correlation - np.minimum.accumulate(correlation))
             total += correlation * (rebound[_SHORTEST_PERIOD:].max() > _LEAST_CORRELATION)
@@ -141,7 +140,7 @@ def _candidates(table: np.ndarray, days: np.ndarray, timed: bool) -> Iterator[tu
             np.where(np.isfinite(others), others, held_out),
         )
         for width in (width for width in _WIDTHS if width == 1 or 12 * width <= table.shape[1]):
-            smoothed = [uniform_filter1d(one, width, axis=1, mode="wrap") for one in (week, held_out)]
+            smoothed = [scipy.ndimage.uniform_filter1d(one, width, axis=1, mode="wrap") for one in (week, held_out)]
             yield grouping, smoothed[0], smoothed[1]
 
 

@@ -5,7 +5,7 @@ channel that is full of bursts, is taken for the way that the machine works.
 """
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy
 
 from mtad_jax.support.spans import runs
 
@@ -23,14 +23,17 @@ def _faults(column: np.ndarray) -> np.ndarray | None:
     deviation = np.where(known, column - middle, 0) / ((high - low) / 1.683)
     if np.abs(deviation).max() < _FAR:
         return None
-    mean, marked = np.abs(uniform_filter1d(np.clip(deviation, -_SPIKE, _SPIKE), 9)), np.abs(deviation) > _SPIKE
+    mean, marked = (
+        np.abs(scipy.ndimage.uniform_filter1d(np.clip(deviation, -_SPIKE, _SPIKE), 9)),
+        np.abs(deviation) > _SPIKE,
+    )
     if len(runs(marked | (mean > _FAR), merge_gap=50)) > _MOST_STRETCHES:
         return None
     for start, stop in runs(mean > _EDGE):
         marked[start:stop] |= mean[start:stop].max() > _FAR
     if not 0 < marked.mean() <= _MOST_SHARE or (np.abs(deviation[~marked]) > _TAME).mean() > 0.005:
         return None
-    return uniform_filter1d(marked * 1.0, 2 * _MARGIN + 1) > 1e-6
+    return scipy.ndimage.uniform_filter1d(marked * 1.0, 2 * _MARGIN + 1) > 1e-6
 
 
 def find_faults(values: np.ndarray, window: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from mtad_jax.models.contract import Model
+from mtad_jax.models.contract import Model, parameter_shapes
 
 _WINDOWS = 64
 
@@ -45,7 +45,7 @@ def matmul_flops(function: Callable[..., Any], *arguments: Any) -> int:
 
 def cost(model: Model) -> Cost:
     window, channels = model.config.window, model.config.channels
-    params = jax.eval_shape(model.init, jax.random.key(0))
+    params = parameter_shapes(model)
     batch = jax.ShapeDtypeStruct((_WINDOWS, window + 1, channels), np.float32)
     rows = jax.ShapeDtypeStruct((window + _WINDOWS, channels), np.float32)
     return Cost(

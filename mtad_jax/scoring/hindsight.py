@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy
 
 
 class _Look(NamedTuple):
@@ -35,7 +35,9 @@ def _moved_back(values: np.ndarray, lag: int) -> np.ndarray:
 
 def _centred(values: np.ndarray, look: _Look, targets: int) -> np.ndarray:
     lag, width = (int(rows * targets**-_NARROWING) for rows in look[:2])
-    means = uniform_filter1d(_moved_back(values, lag).astype(float) ** look.power, width | 1, axis=0, mode="nearest")
+    means = scipy.ndimage.uniform_filter1d(
+        _moved_back(values, lag).astype(float) ** look.power, width | 1, axis=0, mode="nearest"
+    )
     return np.maximum(means, 0) ** (1 / look.power)
 
 

@@ -27,7 +27,8 @@ def last_row_scorer(model: Model, parallel: str) -> Compiled:
     """From stacked parameters, and the first `count` of `members`, their `windows` and their `positions`."""
 
     def score(params: Params, members: Array, windows: Array, positions: Array, count: Array) -> Errors:
-        def of_entity(at: Array | int) -> Errors:
+        @jax.jit  # so that it is traced once, for its shapes and for the loop
+        def of_entity(at: Array) -> Errors:
             own = jax.tree.map(lambda stacked: stacked[members[at]], params)
             return jax.tree.map(lambda part: part[0], model.score(own, windows[at], positions[at]))
 
@@ -36,9 +37,9 @@ def last_row_scorer(model: Model, parallel: str) -> Compiled:
 
         if parallel == "vmap":
             return jax.vmap(of_entity)(jnp.arange(len(members)))
-        shapes = jax.eval_shape(of_entity, 0)
+        shapes = of_entity.eval_shape(count)
         empty = jax.tree.map(lambda part: jnp.zeros((len(members), *part.shape), part.dtype), shapes)
-        return jax.lax.fori_loop(0, count, fill, empty)
+        return jax.lax.fori_loop(np.int32(0), count, fill, empty)
 
     return Compiled(one_matrix_at_a_time(score), brief=model.solve is not None, cpu_options=ON_ONE_THREAD)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
-from mtad_jax.models.contract import Errors, Model, Params
+from mtad_jax.models.contract import Errors, Model, Params, parameter_shapes
 from mtad_jax.parallel import devices
 from mtad_jax.parallel.compiled import Compiled
 from mtad_jax.parallel.lapack import one_matrix_at_a_time
@@ -41,15 +41,16 @@ def _chunk_scorer(model: Model, tile: int, device_count: int) -> Compiled:
     most = _most_tiles(tile)
 
     def on_device(params: Params, chunk: Array, position: Array, tiles: Array) -> Errors:
-        def of_tile(index: Array | int) -> Errors:
+        @jax.jit  # so that it is traced once, for its shapes and for the loop
+        def of_tile(index: Array) -> Errors:
             rows = jax.lax.dynamic_slice_in_dim(chunk[0], index * tile, tile + model.config.window)
             return model.score(params, rows, position[0] + index * tile)
 
         def fill(index: Array, errors: Errors) -> Errors:
             return jax.tree.map(lambda whole, part: whole.at[index].set(part), errors, of_tile(index))
 
-        empty = jax.tree.map(lambda part: jnp.zeros((most, *part.shape), part.dtype), jax.eval_shape(of_tile, 0))
-        return jax.lax.fori_loop(0, tiles[0], fill, empty)
+        empty = jax.tree.map(lambda part: jnp.zeros((most, *part.shape), part.dtype), of_tile.eval_shape(tiles[0]))
+        return jax.lax.fori_loop(np.int32(0), tiles[0], fill, empty)
 
     spec = PartitionSpec(devices.AXIS)
     return devices.on_each_device(
@@ -74,9 +75,9 @@ class WindowScorer:
         self._model, self._params = model, params
         on_cpu = _CPU_TILE if model.solve is None else _CLOSED_FORM_TILE
         self._tile = tile or (on_cpu if devices.on_cpu() else _ACCELERATOR_TILE)
-        replicate = functools.partial(devices.replicate, params)
-        # On a CPU a copy is quick, and keeping one for each of a thousand entities isn't cheap.
-        self._replicated = replicate if devices.on_cpu() else functools.cache(replicate)
+        # On a CPU a call's own copy is quick, and keeping one for each of a thousand entities isn't cheap.
+        replicate = functools.cache(functools.partial(devices.replicate, params))
+        self._replicated = (lambda size: jax.device_get(params)) if devices.on_cpu() else replicate
         # Held here too, or a fleet with more shapes than the caches hold would compile at every step.
         self._of_one_row = _row_scorer(model)
         self._of_chunks = functools.cache(functools.partial(_chunk_scorer, model, self._tile))
@@ -100,7 +101,7 @@ class WindowScorer:
             tiles = np.array([len(share) for share in np.array_split(np.arange(needed), device_count)], np.int32)
             firsts = (start + tile * (np.cumsum(tiles) - tiles)).astype(np.int32)
             chunks = rows.take(firsts[:, None] + np.arange(most * tile + window), axis=0, mode="clip")
-            inputs = devices.split((chunks, firsts + np.int32(position), tiles), device_count)
+            inputs = (chunks, firsts + np.int32(position), tiles)
             filled = (np.arange(most) < tiles[:, None]).ravel()
             pending.append((score(params, *inputs), filled))
 
@@ -120,5 +121,5 @@ class WindowScorer:
 
 def compile_scorer(model: Model) -> None:
     """Ahead of need, so that another core can do it while the model is fitted."""
-    params = jax.tree.map(lambda one: np.ones(one.shape, one.dtype), jax.eval_shape(model.init, jax.random.key(0)))
+    params = jax.tree.map(lambda one: np.ones(one.shape, one.dtype), parameter_shapes(model))
     WindowScorer(model, params).errors(np.zeros((model.config.window + 2, model.config.channels), np.float32))

@@ -1,7 +1,7 @@
 """Non-parametric dynamic thresholding (Hundman, Constantinou, Laporte, Colwell and Soderstrom, KDD 2018)."""
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+import scipy
 
 from mtad_jax.support.decay import decayed_sums
 from mtad_jax.support.spans import runs
@@ -81,7 +81,7 @@ def ml4its_ndt(scores: np.ndarray, penalised: bool) -> float:
     mean, deviation, merits = scores.mean(), scores.std(), {}
     for level in mean + deviation * np.arange(2.5, 12, 0.5):
         above = scores >= level
-        if 0 < (near := maximum_filter1d(above, 99, mode="constant").sum()) < len(scores) / 2:
+        if 0 < (near := scipy.ndimage.maximum_filter1d(above, 99, mode="constant").sum()) < len(scores) / 2:
             rest = scores[~above]
             merits[float(level)] = (2 - rest.mean() / mean - rest.std() / deviation) / (near if penalised else 1)
     return max(reversed(merits), key=merits.__getitem__, default=float(scores.max()))

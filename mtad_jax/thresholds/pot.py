@@ -1,7 +1,7 @@
 """Peaks over threshold, and its streaming form SPOT (Siffer, Fouque, Termier and Largouet, KDD 2017)."""
 
 import numpy as np
-import scipy  # which imports its parts on first use
+import scipy
 
 _WANTED_PEAKS, _LEAST_PEAKS = 30, 10
 _MOST_STREAM_PEAKS = 2000

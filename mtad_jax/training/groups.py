@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mtad_jax.models.contract import Model
+from mtad_jax.models.contract import Model, parameter_shapes
 from mtad_jax.parallel import devices
 from mtad_jax.settings import TrainingConfig
 from mtad_jax.support.trees import nbytes
@@ -96,7 +96,7 @@ def _memory_budget(config: TrainingConfig) -> float:
 
 def _working_bytes(model: Model, config: TrainingConfig) -> int:
     """What one entity needs beside its rows: parameters, moments, gradients and, under vmap, activations."""
-    params = jax.eval_shape(model.init, jax.random.key(0))
+    params = parameter_shapes(model)
     if model.solve is not None or devices.resolve_parallel(config.parallel) == "map":
         return 4 * nbytes(params)
     batch = jax.ShapeDtypeStruct((config.batch_size, model.config.window + 1, model.config.channels), np.float32)

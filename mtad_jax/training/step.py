@@ -1,14 +1,16 @@
 """One gradient step for one entity. It is public, so that people can write their own loop."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float
 
 from mtad_jax.models.contract import Model, Outputs, Params
 from mtad_jax.settings import TrainingConfig
+
+if TYPE_CHECKING:
+    import optax
 
 _WARM_UP = 0.05  # share of the steps
 _DECAY, _DECAYS = 0.9, 10  # of the stepped schedule
@@ -21,7 +23,9 @@ class TrainState(NamedTuple):
     loss: Array  # a running mean, which stays non-finite once a step's loss was
 
 
-def _optimiser(config: TrainingConfig) -> optax.GradientTransformation:
+def _optimiser(config: TrainingConfig) -> "optax.GradientTransformation":
+    import optax  # which closed forms needn't wait for
+
     clip = optax.identity() if config.clip_norm is None else optax.clip_by_global_norm(config.clip_norm)
     return optax.chain(clip, optax.scale_by_adam(b1=config.momentum))
 
@@ -63,6 +67,6 @@ def train_step(
     (loss, terms), gradient = jax.value_and_grad(objective, has_aux=True)(state.params)
     direction, moments = _optimiser(config).update(gradient, state.moments)
     rate = learning_rate(config, progress)
-    params = optax.apply_updates(state.params, jax.tree.map(lambda part: -rate * part, direction))
+    params = jax.tree.map(lambda old, part: (old - rate * part).astype(old.dtype), state.params, direction)
     running = state.loss + (loss - state.loss) / jnp.minimum(done + 1, 20)
     return TrainState(params, moments, state.step + 1, running), terms

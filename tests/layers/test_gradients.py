@@ -55,11 +55,13 @@ def test_convolution(form, padding, dilation):
 
 def test_a_long_kernel_gives_the_direct_sum_and_a_causal_one_feels_no_later_row(platform):
     rng = np.random.default_rng(0)
-    x, kernel, bias = (rng.normal(0, 0.3, shape).astype(np.float32) for shape in ((32, 20, 16), (9, 16, 16), (16,)))
+    x, kernel, bias = (
+        jnp.asarray(rng.normal(0, 0.3, shape), jnp.float32) for shape in ((32, 20, 16), (9, 16, 16), (16,))
+    )
     assert spectral.suits(x, kernel, (4, 4), 1)
     padded = np.pad(x, ((0, 0), (4, 4), (0, 0)))
     assert_close(convolve(x, kernel, bias, (4, 4), 1), bias + sum(padded[:, j : j + 20] @ kernel[j] for j in range(9)))
-    changed = np.where(np.arange(20)[:, None] < 10, x, 1e6)
+    changed = jnp.where(np.arange(20)[:, None] < 10, x, 1e6)
     assert_close(*(convolve(one, kernel, bias, (8, 0), 1)[:, :10] for one in (x, changed)), 0)
 
 

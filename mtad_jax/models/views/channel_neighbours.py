@@ -38,9 +38,9 @@ def _describe(rows: Float[Array, "time target"], wanted: slice, times: int) -> F
 
 
 def _describe_last(rows: Float[Array, "time target"], times: int) -> Float[Array, "feature span target"]:
-    """The same of the last row alone, as a stream asks, without the passes that serve the other rows."""
+    """The same of the last row alone, without the passes that serve the other rows."""
     spans = 2 ** np.arange(1, times + 1)[-_SPANS:]
-    rows, steps = rows[-spans[-1] :] - 0.5, jnp.abs(rows[-spans[-1] :] - rows[-spans[-1] - 1 : -1])
+    rows, steps = rows[-spans[-1] :] - 0.5, jnp.abs(rows - jnp.roll(rows, 1, axis=0))[-spans[-1] :]
     shares = ((np.arange(spans[-1], 0, -1) <= spans[:, None]) / spans[:, None]).astype(np.float32)
     means = jnp.stack([product(shares, part) for part in (rows, 4 * steps, rows**2)])
     blocks = jnp.stack([part.reshape(-1, spans[0], rows.shape[1]).max(1) for part in (rows, -rows, steps)])
@@ -83,14 +83,14 @@ def channel_neighbour_view(config: AutoConfig) -> ViewFunctions | None:
 
     def solve(series: Array, use: Array) -> dict:
         windows = spread_windows(config, series, use, count)
-        features = for_each(lambda window: _describe(window, slice(-1, None), times)[..., 0], windows)
+        features = for_each(lambda window: _describe_last(window, times), windows)
         features = jnp.moveaxis(features, 0, 3)
         centre, scale = features.mean(3, keepdims=True), 3 * features.std(3, keepdims=True) + _LEAST_SCALE
         return {"centre": centre, "scale": scale, "memories": (features - centre) / scale}
 
     def residual(params: dict, rows: Array) -> Array:
         rows, centre, scale = config.select(rows), params["centre"], params["scale"]
-        if len(rows) == config.window + 1 > 2**times:
+        if len(rows) == config.window + 1:
             features = (_describe_last(rows, times)[..., None] - centre) / scale
             return _distance(_least_at_once(features, params["memories"]))
         features = (_describe(rows, slice(config.window, None), times) - centre) / scale

@@ -26,7 +26,7 @@ def _octaves(rows: Float[Array, "time target"], wanted: slice, times: int) -> Fl
 
 
 def _last_octaves(rows: Float[Array, "time target"], times: int) -> Float[Array, "octave target"]:
-    """The same of the last row alone, as a stream asks, without the passes that serve the other rows."""
+    """The same of the last row alone, without the passes that serve the other rows."""
     flat, width, sums, folds = rows.ravel(), rows.shape[1], [], min(2**times, _FOLDS)  # long loops vectorise
     for octave in range(max(times - 1, 1)):
         now, earlier = flat[width << octave :], flat[: -(width << octave)]
@@ -56,10 +56,7 @@ def rhythm_view(config: AutoConfig) -> ViewFunctions | None:
         return jnp.zeros((count, max(times - 1, 1), config.outputs))
 
     def solve(series: Array, use: Array) -> Array:
-        def at_its_end(window: Array) -> Array:
-            return jnp.log(_QUIET + _wavelet_sizes(window, times)[:, -(2**times) :].mean(1))
-
-        return for_each(at_its_end, spread_windows(config, series, use, count))
+        return for_each(lambda window: _last_octaves(window, times), spread_windows(config, series, use, count))
 
     def residual(memories: Array, rows: Array) -> Array:
         memories, rows = jnp.asarray(memories), config.select(rows)

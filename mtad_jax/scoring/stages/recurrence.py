@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import fft
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+import scipy
 
 from mtad_jax.scoring.stages.interface import Signal, Stage
 from mtad_jax.settings import ScoringConfig
@@ -23,9 +22,9 @@ def find_period(sizes: np.ndarray) -> int:
     if longest <= _SHORTEST:
         return 0
     bursts = np.minimum(sizes, 10)
-    bursts = bursts - uniform_filter1d(bursts, 30, axis=0)
-    length = fft.next_fast_len(2 * len(sizes))
-    correlation = fft.irfft((np.abs(fft.rfft(bursts, length, axis=0)) ** 2).sum(1), length)[:longest]
+    bursts = bursts - scipy.ndimage.uniform_filter1d(bursts, 30, axis=0)
+    length = scipy.fft.next_fast_len(2 * len(sizes))
+    correlation = scipy.fft.irfft((np.abs(scipy.fft.rfft(bursts, length, axis=0)) ** 2).sum(1), length)[:longest]
     correlation /= 1 - np.arange(longest) / len(sizes)
     period = _SHORTEST + int(correlation[_SHORTEST:].argmax())
     needed = max(_LEAST_CORRELATION, 5 / np.sqrt(len(sizes)))
@@ -39,7 +38,9 @@ def empty_memory(period: int, channels: int) -> np.ndarray:
 def _echo(joined: np.ndarray, period: int, count: int) -> np.ndarray:
     """For each of the last `count` rows, the error that stood at its place in both of the last two periods."""
     near = (
-        maximum_filter1d(joined[start : start + count + 2 * _SLACK], 2 * _SLACK + 1, axis=0)[_SLACK:-_SLACK]
+        scipy.ndimage.maximum_filter1d(joined[start : start + count + 2 * _SLACK], 2 * _SLACK + 1, axis=0)[
+            _SLACK:-_SLACK
+        ]
         for start in (0, period)
     )
     return np.minimum(*near)

@@ -1,0 +1,38 @@
+import threading
+
+import pytest
+
+from mtad_jax import Detector
+from mtad_jax.parallel import threads
+from mtad_jax.support.timing import phase, stopwatch
+from tests.helpers import assert_close, waves
+
+
+@pytest.fixture(autouse=True)
+def _two_threads(monkeypatch):
+    monkeypatch.setattr(threads, "thread_count", lambda: 2)
+    threads._pool.cache_clear()
+
+
+def test_pieces_run_at_once_and_come_back_in_order_with_their_phases():
+    both = threading.Barrier(2, timeout=60)
+
+    def work(item):
+        with phase("inner"):
+            both.wait()
+        return threads.on_every_core(abs, [-item, item])
+
+    with stopwatch() as seconds:
+        assert threads.on_every_core(work, range(4)) == [[item, item] for item in range(4)]
+    assert seconds["inner"] > 0
+    assert threads.on_every_core(lambda _: threading.get_ident(), range(2), values=10) == [threading.get_ident()] * 2
+
+
+def test_threads_and_batches_leave_a_fleets_results_unchanged(monkeypatch):
+    train, test = ({f"e{seed}": waves(150, seed=seed, start=start) for seed in range(4)} for start in (0, 150))
+    expected = Detector("linear", window=4).fit(train).detect(test)
+    monkeypatch.setattr(threads, "_LEAST_VALUES_EACH", 1)
+    monkeypatch.setattr("mtad_jax.engine.fleet._SOLVED_AT_ONCE", 3)
+    found = Detector("linear", window=4).fit(train).detect(test)
+    assert list(found) == list(expected)
+    assert_close(found.score, expected.score)
