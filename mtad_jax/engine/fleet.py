@@ -253,7 +253,8 @@ def fit_fleet(
             calibrate(trained, advance)
         return fleet
     with ThreadPoolExecutor(1) as meanwhile, progress("fitting", len(prepared)) as advance:
-        meanwhile.submit(compile_scorer, model)
+        for one in prepared[:1]:
+            meanwhile.submit(compile_scorer, model, len(one.job.ends) // settings.training.folds)
         for batch in _batches(prepared):
             calibrate(_trained(model, settings, batch, checkpoints), advance)
     return fleet

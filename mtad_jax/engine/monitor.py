@@ -20,7 +20,7 @@ from mtad_jax.scoring.windows import WindowScorer
 from mtad_jax.support.trees import Arrays, to_arrays, under
 from mtad_jax.thresholds import make_rule
 
-_ROWS_AT_ONCE = 4032  # a whole number of the scorer's chunks
+_ROWS_AT_ONCE = 4096  # a whole number of the scorer's chunks
 _VALUES_AT_ONCE = 2**21
 _LONGEST_STEP = 5.5  # intervals, between rows that follow each other
 _LARGEST_SCORE = 1e30

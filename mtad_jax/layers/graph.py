@@ -18,6 +18,7 @@ Attention = Float[Array, "batch node node"]
 class GAT(nn.Module):
     """`h_i = sigmoid(sum_j a_ij v_j)`, with `a_i = softmax_j LeakyReLU(w . [v_i, v_j])`.
 
+    >>> import jax
     >>> (_, attention), _ = GAT().init_with_output(jax.random.key(0), jnp.ones((1, 4, 3)))
     >>> attention[0, 0].tolist()  # equal nodes get equal attention
     [0.25, 0.25, 0.25, 0.25]
@@ -40,6 +41,7 @@ class GATv2(nn.Module):
     The output is `sigmoid(sum_j a_ij m_j)`. The message `m_j` is `W_other v_j` with `project`, and `v_j` without.
     `pair_bias` adds a learnt number to each pair's logit.
 
+    >>> import jax
     >>> (nodes, attention), _ = GATv2(width=8).init_with_output(jax.random.key(0), jnp.ones((1, 4, 3)))
     >>> nodes.shape, attention.shape
     ((1, 4, 8), (1, 4, 4))

@@ -11,8 +11,6 @@ from mtad_jax.support.progress import announced_if_slow
 from mtad_jax.support.timing import phase
 
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
-# For a program of small steps that runs on every core at once, where handing a step to another thread only costs.
-ON_ONE_THREAD = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED", "xla_cpu_multi_thread_eigen": False}
 
 
 def _waiting_message() -> str:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from mtad_jax.models.contract import Errors, Model, Params
 from mtad_jax.parallel import devices
-from mtad_jax.parallel.compiled import ON_ONE_THREAD, Compiled
+from mtad_jax.parallel.compiled import Compiled
 from mtad_jax.parallel.lapack import one_matrix_at_a_time
 from mtad_jax.parallel.threads import on_every_core, thread_count
 from mtad_jax.scoring.windows import POSITIONS
@@ -20,6 +20,12 @@ _MOST_AT_ONCE, _VALUES_AT_ONCE = 1024, {"map": 2**19, "vmap": 2**22}
 _WORTH_A_THREAD = 16  # entities
 _SIZES_ALIKE = 8  # fleets within so many entities of each other share a compiled program
 _ALIGNMENT = 64
+# Every core runs the program at once, so handing one of its small steps to another thread only costs.
+_CPU_OPTIONS = {
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 @functools.lru_cache(maxsize=16)
@@ -41,7 +47,7 @@ def last_row_scorer(model: Model, parallel: str) -> Compiled:
         empty = jax.tree.map(lambda part: jnp.zeros((len(members), *part.shape), part.dtype), shapes)
         return jax.lax.fori_loop(np.int32(0), count, fill, empty)
 
-    return Compiled(one_matrix_at_a_time(score), brief=model.solve is not None, cpu_options=ON_ONE_THREAD)
+    return Compiled(one_matrix_at_a_time(score), brief=model.solve is not None, cpu_options=_CPU_OPTIONS)
 
 
 def _aligned_zeros(count: int, like: np.ndarray) -> np.ndarray:

@@ -14,10 +14,12 @@ from mtad_jax.parallel import devices
 from mtad_jax.parallel.compiled import Compiled
 from mtad_jax.parallel.lapack import one_matrix_at_a_time
 from mtad_jax.support.machine import core_count
+from mtad_jax.support.trees import nbytes
 
 POSITIONS = 2**30  # after which they start again, to fit in 32 bits
 _CPU_TILE, _ACCELERATOR_TILE = 63, 1023  # rows at once; with a forecast's extra window, a power of two
-_CLOSED_FORM_TILE = 252  # they keep no activations for each window, and share work between rows
+_CLOSED_FORM_TILE = 256  # they keep no activations for each window, and share work between rows
+_WORTH_OPTIMISING = 2**16  # bytes of parameters, from which a closed form gains more in running than compiling costs
 _ROWS_PER_DISPATCH = 2048  # on each device, or 8 tiles if that is more
 _TILES_WORTH_A_DEVICE = 16
 _cores = functools.cache(core_count)
@@ -30,7 +32,7 @@ def _most_tiles(tile: int) -> int:
 def _devices_for(tiles: int) -> int:
     """As many as have work, in coarse steps because each number is compiled anew. CPU devices share the cores."""
     available = min(devices.mesh().size, _cores()) if devices.on_cpu() else devices.mesh().size
-    wanted = 2
+    wanted = 2 if tiles > 1 else 1
     while wanted * _TILES_WORTH_A_DEVICE < tiles:
         wanted *= 4
     return min(wanted, available)
@@ -53,9 +55,8 @@ def _chunk_scorer(model: Model, tile: int, device_count: int) -> Compiled:
         return jax.lax.fori_loop(np.int32(0), tiles[0], fill, empty)
 
     spec = PartitionSpec(devices.AXIS)
-    return devices.on_each_device(
-        on_device, (PartitionSpec(), spec, spec, spec), device_count, brief=model.solve is not None
-    )
+    brief = model.solve is not None and nbytes(parameter_shapes(model)) < _WORTH_OPTIMISING
+    return devices.on_each_device(on_device, (PartitionSpec(), spec, spec, spec), device_count, brief=brief)
 
 
 @functools.lru_cache(maxsize=16)
@@ -119,7 +120,9 @@ class WindowScorer:
         return {name: np.asarray(maps).mean(0) for name, maps in outputs.items() if name.endswith("attention")}
 
 
-def compile_scorer(model: Model) -> None:
-    """Ahead of need, so that another core can do it while the model is fitted."""
+def compile_scorer(model: Model, rows: int = 2) -> None:
+    """For so many rows, ahead of need, so that another core can do it while the model is fitted."""
     params = jax.tree.map(lambda one: np.ones(one.shape, one.dtype), parameter_shapes(model))
-    WindowScorer(model, params).errors(np.zeros((model.config.window + 2, model.config.channels), np.float32))
+    WindowScorer(model, params).errors(
+        np.zeros((model.config.window + max(rows, 2), model.config.channels), np.float32)
+    )

@@ -10,6 +10,7 @@ from mtad_jax.models import View
 from mtad_jax.scoring import calibration
 from mtad_jax.scoring.doubt import doubt
 from mtad_jax.scoring.hindsight import look_back
+from mtad_jax.scoring.stages import drift_follower
 from mtad_jax.scoring.stages.bias_watch import BiasWatch
 from mtad_jax.scoring.stages.blaming import Blaming
 from mtad_jax.scoring.stages.blending import Blending
@@ -203,3 +204,19 @@ def test_each_rows_time_reaches_the_stages_in_training_files_and_streams(tmp_pat
     for row in rows:
         stream.update(dict(zip(header, row, strict=True)))
     assert ((np.concatenate(seen) - start) / 600).tolist() == [*range(5, 60), *range(60), *range(60)]
+
+
+def test_the_drift_followers_compiled_form_is_its_plain_one(monkeypatch):
+    rng = np.random.default_rng(0)
+    centred = rng.normal(size=(700, 2, 3)) + np.linspace(0, 2, 700)[:, None, None]
+    centred[203:380, 0, 1] += 9
+
+    def followed():
+        state = drift_follower.initial_state(np.zeros((2, 3))) | {"total_before": np.zeros((2, 1))}
+        return drift_follower.remove_drift(centred, np.ones((2, 3)), state, position=7, axis=-1), state
+
+    expected = followed()
+    monkeypatch.setattr(drift_follower, "_WORTH_COMPILING", 1)
+    monkeypatch.setattr(drift_follower, "_BLOCKS_AT_ONCE", 32)
+    assert_close(followed(), expected, 1e-12)
+    assert drift_follower._compiled_updates._cache_size() and expected[0][300:370, 0, 1].mean() > 7

@@ -54,7 +54,8 @@ class Novelty(Stage):
         if self.config.follow_levels:  # distances to windows stay as they are, because long faults show in them
             followed = np.array([[_NEW_NORMAL * view.signed] for view in views])
             scale = np.maximum(scale, followed * self.recent_median("novelty", sizes, signal.position))
-        squares = np.square(self.running_mean("novelty", sizes, _SPAN) / scale)
+        squares = self.running_mean("novelty", sizes, _SPAN) / scale
+        squares *= squares
         by_view = zip(views, np.moveaxis(squares, -2, 0), strict=True)
         added = (Evidence(view, np.sqrt(own.mean(-1)), own, _LEAST_SPREAD) for view, own in by_view)
         return rest._replace(evidence=(*signal.evidence, *added))
