@@ -16,7 +16,7 @@ from typing import Any
 ROOT = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(ROOT))
 
-from benchmarks import latency, scale, service, speed
+from benchmarks import first_answer, latency, scale, service, speed, ticks
 from mtad_jax.models import registry
 from mtad_jax.runs.markdown import (
     markdown,
@@ -195,6 +195,8 @@ TABLES: dict[str, Callable[[], str]] = {
     "speed": lambda: speed.table(_benchmark("speed")),
     "scale": lambda: scale.table(_benchmark("scale")),
     "service": lambda: service.table(_benchmark("service")),
+    "first_answer": lambda: first_answer.table(_benchmark("first_answer")),
+    "ticks": lambda: ticks.table(_benchmark("ticks")),
     "latency": lambda: latency.table(_benchmark("latency")),
 }
 

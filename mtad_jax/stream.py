@@ -22,8 +22,8 @@ from mtad_jax.support.files import atomic_write, require_outside_models
 from mtad_jax.support.progress import log
 from mtad_jax.support.trees import by_first_name, to_arrays, under
 from mtad_jax.tables import Layout, ReadOptions, Series, timeline
-from mtad_jax.tables.single_rows import Batch, Row, RowReader
-from mtad_jax.tables.sources import named_frame
+from mtad_jax.tables.frames import columns_of
+from mtad_jax.tables.single_rows import Batch, Row, RowReader, in_row
 from mtad_jax.tables.texts import text_code
 from mtad_jax.thresholds import LOOKS_AHEAD
 
@@ -95,7 +95,9 @@ class Stream:
 
     def _owner(self, named: str | None, time: Any) -> str:
         """Whose a row is. Raises if it can't be scored."""
-        entity = named or self._entity or self._fleet.only_entity()
+        entity = ("" if named is None else str(named)) or self._entity or self._fleet.only_entity()
+        if entity not in self._fleet.entities and entity.removesuffix(".0") in self._fleet.entities:
+            entity = entity.removesuffix(".0")  # one empty cell makes pandas turn whole numbers into floats
         if entity in self._monitors or not self._is_unknown(entity):
             self._reader.seconds(time, math.nan)
             self._monitor(entity)
@@ -107,7 +109,7 @@ class Stream:
         """The first half of `update`, which raises for a bad row and scores nothing. `answer` is the second."""
         values, texts, own_time, own_entity = self._reader.read(row)
         time = own_time if time is None else time
-        return Row(values, texts, time, self._owner(entity or own_entity, time))
+        return Row(values, texts, time, self._owner(own_entity if entity is None else entity, time))
 
     def _score(self, batch: Batch, entities: list[str], rows: list[int], seconds: list[float]) -> Answers:
         """`rows` are places in the batch, or -1 for an empty one."""
@@ -164,14 +166,18 @@ class Stream:
         Returns a frame of `update`'s answers, in the same order. A tick of a large fleet is many times as fast this
         way. If any row is bad, none is scored.
         """
-        if (frame := named_frame(rows)) is not None:
-            batch = self._reader.read_frame(frame)
+        if (columns := columns_of(rows)) is not None:
+            batch = self._reader.read_columns(columns)
             named = zip(batch.entities, batch.times, strict=True)
-            batch = batch._replace(entities=[self._owner(entity or own, time) for own, time in named])
+            batch = batch._replace(entities=[self._owner(own if entity is None else entity, at) for own, at in named])
         else:
             is_sequence = isinstance(rows, Iterable) and not isinstance(rows, Mapping | str | bytes)
             require(is_sequence, "update_many takes a frame, or a list of rows. For one row, call update.")
-            batch = self._reader.joined([self.read(row, entity) for row in rows])
+            read = []
+            for number, row in enumerate(rows):
+                with in_row(number):
+                    read.append(self.read(row, entity))
+            batch = self._reader.joined(read)
         times, answers = self._answers(batch)
         owners = {"entity": pl.Series(batch.entities, dtype=pl.String)} if self._layout.fleet else {}
         return pl.DataFrame(owners | {"time": pl.Series(times, strict=False)} | answers.as_columns(self._fleet.targets))

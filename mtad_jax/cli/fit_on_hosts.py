@@ -14,29 +14,27 @@ from mtad_jax.errors import listing, require
 from mtad_jax.parallel.hosts import Team
 from mtad_jax.support.files import write_json
 from mtad_jax.support.progress import log
-from mtad_jax.tables import Layout, Table, read_table
+from mtad_jax.tables import Table, read_table
 from mtad_jax.tables.account import account
-from mtad_jax.tables.agreeing import common_layout, entities_in_order
+from mtad_jax.tables.agreeing import common_layout, entities_in_order, findings
 from mtad_jax.tables.exclusion import is_met, usable_rows
+from mtad_jax.tables.options import key
 from mtad_jax.training.resume import clear_checkpoints
 
 _DIVERGED = "diverged.json"
+_DECISIVE = ("channels", "units", "interval", "grid", "text_columns")  # of a layout, for what is read
 
 
 def _read_alike(detector: Detector, folder: Path, team: Team) -> Table:
     """This host's files, with the channels, units and interval that one host would have found in them all."""
-    table = read_table(folder, detector.read_options(), share=team.share)
-    rows = sum(part.rows for part in table.parts.values())
-    layouts, counts = zip(*team.gather("layout", [dataclasses.asdict(table.layout), rows]), strict=True)
-    agreed, own = common_layout([Layout.from_json(one) for one in layouts], counts), table.layout
-    if any(
-        getattr(agreed, name) != getattr(own, name)
-        for name in ("channels", "units", "interval", "grid", "text_columns")
-    ):
-        table = dataclasses.replace(
-            read_table(folder, detector.read_options(), agreed, team.share), left_out=table.left_out
-        )
-    return dataclasses.replace(table, layout=agreed)
+    options = detector.read_options()
+    table = read_table(folder, options, share=team.share)
+    agreed, own = common_layout(team.gather("layout", findings(table)), options), table.layout
+    channels = set(map(key, agreed.channels))
+    left_out = {name: reason for name, reason in table.left_out.items() if key(name) not in channels}
+    if any(getattr(agreed, name) != getattr(own, name) for name in _DECISIVE):
+        table = read_table(folder, options, agreed, team.share)
+    return dataclasses.replace(table, layout=agreed, left_out=left_out)
 
 
 def _usable(detector: Detector, table: Table, team: Team) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from mtad_jax.stream import Stream
 from mtad_jax.support.progress import log
 from mtad_jax.support.stopping import on_stop, uninterrupted
 
-_IDLE_SECONDS, _BUSY_SECONDS = 0.5, 10.0
+_IDLE_SECONDS, _BUSY_SECONDS, _PATIENT_SECONDS = 0.5, 10.0, 2.0
 _REST_PER_SAVE = 20  # a large state is saved less eagerly, so that saving takes little of the time
 
 
@@ -32,16 +32,24 @@ class StateKeeper:
             self._changed_at = time.monotonic()
 
     def _save(self) -> None:
-        if self._changed_at is None or self._path is None:
-            return
-        with uninterrupted(), self._guard:  # in this order, or a stop could halt a thread that holds the guard
-            started = time.monotonic()
+        """Unless rows are still waiting for a reader to take their answers. The last saved state then stands."""
+        with uninterrupted():  # first, or a stop could halt a thread that holds the guard
+            if self._path is None or not self._guard.acquire(timeout=_PATIENT_SECONDS):
+                return
             try:
-                self._stream.save(self._path)
-                self._changed_at = None
+                if self._changed_at is not None:
+                    self._write(self._path)
             finally:
-                self._saved_at = time.monotonic()
-                self._rest = _REST_PER_SAVE * (self._saved_at - started)
+                self._guard.release()
+
+    def _write(self, path: Path) -> None:
+        started = time.monotonic()
+        try:
+            self._stream.save(path)
+            self._changed_at = None
+        finally:
+            self._saved_at = time.monotonic()
+            self._rest = _REST_PER_SAVE * (self._saved_at - started)
 
     def _save_or_warn(self) -> None:
         """Alerts go on through a full disk, and the next save may succeed."""

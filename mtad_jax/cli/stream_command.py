@@ -31,17 +31,16 @@ def _json_row(reader: RowReader, line: str) -> dict[str, Any]:
 
 
 def _answer(stream: Stream, keeper: StateKeeper, parse: Callable[[str], Any], lines: Lines) -> None:
-    with uninterrupted():  # so that a row is both answered and saved, or neither
-        with keeper.changing():
-            rows = []
-            for number, line in lines:
-                try:
-                    require(len(line) < LONGEST_LINE, f"it is over the limit of {LONGEST_LINE:,} characters")
-                    rows.append(stream.read(parse(line)))
-                except InputError as error:
-                    log.warning("skipped line %d: %s", number, error)
-            answers = stream.answer(rows)
-        show("".join(json.dumps(answer) + "\n" for answer in answers))
+    with uninterrupted(), keeper.changing():  # so that no row is saved before it is answered
+        rows = []
+        for number, line in lines:
+            try:
+                require(len(line) < LONGEST_LINE, f"it is over the limit of {LONGEST_LINE:,} characters")
+                rows.append(stream.read(parse(line)))
+            except InputError as error:
+                log.warning("skipped line %d: %s", number, error)
+        for answer in stream.answer(rows):
+            show(json.dumps(answer) + "\n")  # a pipe takes a short write whole or not at all
 
 
 def _answer_all(stream: Stream, keeper: StateKeeper, detector: Detector, arguments: argparse.Namespace) -> None:

@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import hashlib
 import json
-import os
 import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -24,13 +23,10 @@ _FINISHED = "finished.json"
 
 
 def wants_many_hosts(arguments: argparse.Namespace) -> bool:
-    """Slurm's or MPI's variables alone don't, since each of their tasks may be a job of its own."""
-    asked = arguments.distributed or arguments.coordinator or arguments.hosts is not None
-    require(
-        asked or arguments.host_id is None or "JAX_COORDINATOR_ADDRESS" in os.environ,
-        "--host-id needs --coordinator and --hosts too.",
-    )
-    return bool(asked or os.environ.get("JAX_COORDINATOR_ADDRESS"))
+    """A cluster's variables alone don't, since each of its tasks may be a job of its own."""
+    asked = bool(arguments.distributed or arguments.coordinator or arguments.hosts is not None)
+    require(asked or arguments.host_id is None, "--host-id needs --coordinator and --hosts too, or --distributed.")
+    return asked
 
 
 def work_folder(output: Path) -> Path:

@@ -208,6 +208,23 @@ def _trained(
     ]
 
 
+def _add_entities(fleet: Fleet, trained: Sequence[tuple], advance: Callable[[float], None]) -> None:
+    def calibrated(one: tuple) -> Any:
+        outcome = _calibrated(fleet, *one)
+        advance(1)
+        return outcome
+
+    prepared = [one[0] for one in trained]
+    with phase("score"):
+        outcomes = on_every_core(calibrated, trained, _values(prepared))
+    for name, outcome in zip((one.job.name for one in prepared), outcomes, strict=True):
+        if outcome:
+            fleet.entities[name], fleet.training[name] = outcome
+        else:
+            log.warning("%s diverged in training and is left out. Try a lower training.learning_rate.", name)
+            fleet.diverged.append(name)
+
+
 def _batches(prepared: list[_Prepared]) -> list[list[_Prepared]]:
     """Of about one size, so that they share a compiled program, and no more folds' parameters are held at once."""
     count = -(-len(prepared) // _SOLVED_AT_ONCE)
@@ -233,28 +250,14 @@ def fit_fleet(
         given = [(name, values, usable.get(name), seconds.get(name), texts.get(name)) for name, values in train.items()]
         prepared = on_every_core(lambda one: _prepare(*one, settings), given, sum(one.size for one in train.values()))
 
-    def calibrate(trained: Sequence[tuple], advance: Callable[[float], None]) -> None:
-        with phase("score"):
-            outcomes = on_every_core(
-                lambda one: (_calibrated(fleet, *one), advance(1))[0], trained, _values([one for one, *_ in trained])
-            )
-        for (one, *_), outcome in zip(trained, outcomes, strict=True):
-            if outcome:
-                fleet.entities[one.job.name], fleet.training[one.job.name] = outcome
-            else:
-                log.warning(
-                    "%s diverged in training and is left out. Try a lower training.learning_rate.", one.job.name
-                )
-                fleet.diverged.append(one.job.name)
-
     if model.solve is None:
         trained = _trained(model, settings, prepared, checkpoints)
         with progress("calibrating", len(prepared)) as advance:
-            calibrate(trained, advance)
+            _add_entities(fleet, trained, advance)
         return fleet
     with ThreadPoolExecutor(1) as meanwhile, progress("fitting", len(prepared)) as advance:
         for one in prepared[:1]:
             meanwhile.submit(compile_scorer, model, len(one.job.ends) // settings.training.folds)
         for batch in _batches(prepared):
-            calibrate(_trained(model, settings, batch, checkpoints), advance)
+            _add_entities(fleet, _trained(model, settings, batch, checkpoints), advance)
     return fleet

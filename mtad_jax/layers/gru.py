@@ -94,6 +94,7 @@ def _backward(steps: int, last_only: bool, saved: tuple, cotangent: Array) -> tu
     sums = tuple(map(jnp.zeros, ((gates, batch if repeated else inputs), (gates, hidden), (gates,), (hidden,))))
     start = cotangent[0] if last_only else jnp.zeros_like(cotangent[0])
     carried = (start, *(jnp.zeros((width, length, batch), x.dtype) for width in (gates, hidden)))
+    to_x: Array
     (_, sums), to_x = jax.lax.scan(stretch, (carried, sums), jnp.arange(0, steps, length), reverse=True)
     of_inputs, to_kernel, to_bias, to_candidate = (part.astype(x.dtype) for part in sums)
     if repeated:

@@ -33,7 +33,7 @@ def sum_over_windows(
         rows = jax.lax.dynamic_slice_in_dim(series, index * _CHUNK, _CHUNK + lags)
         return term(sliding_windows(rows, lags + 1), use[index])
 
-    def add(so_far: Any, index: Array) -> tuple[Any, None]:
+    def add(so_far: Any, index: Any) -> tuple[Any, None]:
         return jax.tree.map(jnp.add, so_far, of_chunk(index)), None
 
     zero = jax.tree.map(jnp.zeros_like, of_chunk.eval_shape(np.int32(0)))

@@ -1,15 +1,16 @@
 """Reads rows that come one at a time, as the training table was read."""
 
+import contextlib
 import csv
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import polars as pl
 
 from mtad_jax.errors import InputError, listing, require
+from mtad_jax.tables import frames
 from mtad_jax.tables.dates import DAY, from_day_numbers, parse_time, time_kind
 from mtad_jax.tables.delimited import DELIMITERS, split_line
 from mtad_jax.tables.header import TIME_NAME, cell_kind
@@ -48,8 +49,16 @@ def _name(cell: Any) -> str:
     return "" if cell is None else str(cell).strip()
 
 
-def _time(cells: Sequence[Any]) -> str | None:
-    return " ".join(str(cell).strip() for cell in cells) or None
+def _stamp(cell: Any) -> str:
+    return str(cell).strip()
+
+
+@contextlib.contextmanager
+def in_row(row: int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"row {row + 1}: {error}") from None
 
 
 def csv_row(header: Sequence[str], delimiter: str, line: str) -> dict[str, Any]:
@@ -124,7 +133,7 @@ class RowReader:
             columns, cells = tuple(row.keys()), [cell for _, cell in row.items()]
             if self._layout.named or set(self._channels) <= set(map(key, columns)):
                 places = self._places(columns)
-                time = _time([cells[at] for at in places.times])
+                time = " ".join(_stamp(cells[at]) for at in places.times) or None
                 entity = None if places.entity is None else _name(cells[places.entity])
                 texts = [None if at is None else cells[at] for at in places.texts]
                 cells = [cells[at] for at in places.channels]
@@ -137,28 +146,33 @@ class RowReader:
         values = np.array([self._number(cell, name) for cell, name in zip(cells, names, strict=True)])
         return Row(values, texts, time, entity)
 
-    def _numbers(self, column: pl.Series, channel: str) -> np.ndarray:
-        if column.dtype.is_float() or column.dtype.is_integer():
-            return column.to_numpy()
-        return np.array([self._number(cell, channel) for cell in column])
+    def _numbers(self, column: Any, channel: str) -> np.ndarray:
+        if (found := frames.numbers(column)) is not None:
+            return found
+        found = np.empty(len(column))
+        for row, cell in enumerate(frames.cells(column)):
+            with in_row(row):
+                found[row] = self._number(cell, channel)
+        return found
 
     def joined(self, rows: Sequence[Row]) -> Batch:
         values = np.array([row.values for row in rows]).reshape(len(rows), len(self._channels))
         texts = list(zip(*(row.texts for row in rows), strict=True)) or [()] * len(self._layout.text_columns)
         return Batch(values, texts, [row.time for row in rows], [row.entity for row in rows])
 
-    def read_frame(self, frame: pl.DataFrame) -> Batch:
-        """What `read` makes of each row, a column at a time."""
-        if not self._layout.named and not set(self._channels) <= set(map(key, frame.columns)):
-            return self.joined([self.read(row) for row in frame.rows()])
-        places, columns, nothing = self._places(tuple(frame.columns)), frame.get_columns(), [None] * len(frame)
-        channels = zip(places.channels, self._layout.channels, strict=True)
-        values = np.stack([self._numbers(columns[at], name) for at, name in channels], axis=1, dtype=float)
-        stamps = list(zip(*(columns[at].to_list() for at in places.times), strict=True)) or [()] * len(frame)
-        times = {cells: _time(cells) for cells in set(stamps)}
-        entities = nothing if places.entity is None else list(map(_name, columns[places.entity].to_list()))
-        texts = [nothing if at is None else columns[at].to_list() for at in places.texts]
-        return Batch(values, texts, list(map(times.get, stamps)), entities)
+    def read_columns(self, named: Mapping[Any, Any]) -> Batch:
+        """What `read` makes of each row of a frame, a column at a time."""
+        columns = list(named.values())
+        if not self._layout.named and not set(self._channels) <= set(map(key, named)):
+            return self.joined([self.read(row) for row in zip(*map(frames.cells, columns), strict=True)])
+        places = self._places(tuple(named))
+        channels, nothing = zip(places.channels, self._layout.channels, strict=True), [None] * len(columns[0])
+        values = np.stack([self._numbers(columns[at], name) for at, name in channels], axis=1)
+        stamps = zip(*(frames.converted(columns[at], _stamp) for at in places.times), strict=True)
+        times = [" ".join(parts) or None for parts in stamps] or nothing
+        entities = nothing if places.entity is None else frames.converted(columns[places.entity], _name)
+        texts = [nothing if at is None else frames.cells(columns[at]) for at in places.texts]
+        return Batch(values, texts, times, entities)
 
     def _parse_time(self, time: Any) -> float | None:
         if time is None or is_missing(str(time)):

@@ -149,14 +149,6 @@ def to_sheet(data: Any, options: ReadOptions, source: str = "the table") -> Shee
     return sheet
 
 
-def named_frame(data: Any) -> pl.DataFrame | None:
-    """A polars or pandas frame, which may be empty, as the former. None for anything else."""
-    pandas = sys.modules.get("pandas")
-    if pandas and isinstance(data, pandas.DataFrame):
-        return _from_pandas(data, "the frame").frame
-    return data.collect() if isinstance(data, pl.LazyFrame) else data if isinstance(data, pl.DataFrame) else None
-
-
 def is_table_name(path: Path) -> bool:
     return path.suffix.lower() in SUFFIXES and not path.name.startswith((".", "~$"))
 

@@ -213,7 +213,7 @@ def _read_parts(
     return parts, True
 
 
-def _common_channels(parts: Mapping[str, Records], options: ReadOptions) -> tuple[tuple[str, ...], dict[str, str]]:
+def _common_channels(parts: Mapping[str, Records], named: Sequence[str]) -> tuple[tuple[str, ...], dict[str, str]]:
     """The channels of all the parts, and the columns left out. A channel may be empty in some, but not absent."""
     channels = {key(name): name for part in reversed([*parts.values()]) for name in part.readings.columns}
     ordered = dict.fromkeys(key(name) for part in parts.values() for name in part.readings.columns)
@@ -226,7 +226,7 @@ def _common_channels(parts: Mapping[str, Records], options: ReadOptions) -> tupl
             name for part in parts.values() for name in (*part.layout.columns, *part.layout.channels, *part.left_out)
         )
     )
-    for name in (*options.ignore, *options.keep):
+    for name in named:
         need(name, seen, "column")
     left_out = {
         name: reason for part in parts.values() for name, reason in part.left_out.items() if key(name) not in ordered
@@ -267,7 +267,7 @@ def _read_table(data: Any, options: ReadOptions, layout: Layout | None, share: S
             part.seconds[one] for name, part in parts.items() if part.seconds is not None for one in rows[name].values()
         ]
         interval = timeline.usual_interval(timed) if timed else None
-        channels, left_out = _common_channels(parts, options)
+        channels, left_out = _common_channels(parts, () if share else (*options.ignore, *options.keep))
         units = {name: unit for part in reversed(parts.values()) for name, unit in part.layout.units.items()}
         layout = dataclasses.replace(
             next(iter(parts.values())).layout, channels=channels, fleet=fleet, interval=interval, units=units

@@ -7,17 +7,27 @@ import numpy as np
 from mtad_jax.support.clocks import HOUR, is_clock_change
 from mtad_jax.tables.notes import note
 
-ALIKE_STEPS, REGULAR_SHARE = 0.1, 0.8
 LONGEST_FILLED_GAP = 10  # rows. Longer gaps are closed up: a long made-up stretch would mislead the model more.
 
 
-def usual_interval(seconds: Sequence[np.ndarray]) -> float | None:
-    """The time between rows, if four fifths of them keep to it."""
-    steps = np.concatenate([np.diff(np.unique(one)) for one in seconds])
-    if len(steps) < 5:
+def step_counts(seconds: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct times between rows, and how often each comes."""
+    return np.unique(np.concatenate([np.empty(0), *(np.diff(np.unique(one)) for one in seconds)]), return_counts=True)
+
+
+def usual_step(steps: np.ndarray, counts: np.ndarray) -> float | None:
+    """Their median, if four fifths keep to it."""
+    if (total := counts.sum()) < 5:
         return None
-    typical = float(np.median(steps))
-    return typical if np.isclose(steps, typical, rtol=ALIKE_STEPS, atol=0).mean() >= REGULAR_SHARE else None
+    order = np.argsort(steps)
+    middle = np.searchsorted(np.cumsum(counts[order]), [(total - 1) // 2, total // 2], side="right")
+    typical = float(steps[order][middle].mean())
+    return typical if counts[np.isclose(steps, typical, rtol=0.1, atol=0)].sum() / total >= 0.8 else None
+
+
+def usual_interval(seconds: Sequence[np.ndarray]) -> float | None:
+    """The time between rows, if it is regular."""
+    return usual_step(*step_counts(seconds))
 
 
 def rows_missing(step: np.ndarray, interval: float | None) -> np.ndarray:

@@ -9,6 +9,8 @@ import polars as pl
 import pytest
 
 from mtad_jax import Detector
+from mtad_jax.tables import ReadOptions, read_table
+from mtad_jax.tables.agreeing import common_layout, findings
 from tests.helpers import QUICK_NETWORK, as_flags, assert_close, command, finish, tiny_overrides, wait_until
 from tests.samples import cells, write
 
@@ -93,3 +95,31 @@ def test_one_hosts_bad_file_stops_all_with_its_message(mtad, tmp_path):
 )
 def test_what_hosts_cannot_share_is_refused_before_they_meet(mtad, data, hosts, message):
     assert message in mtad("fit", data, "--out", "model", "--hosts", hosts, "--host-id", 0, code=2).err
+
+
+def test_hosts_agree_on_the_layout_that_one_finds(tmp_path):
+    def rows(count, seconds, *more):
+        return [
+            ["time", "x", *more],
+            *([str(1_700_000_000 + seconds * at), *[str(at % 7 / 3)] * (1 + len(more))] for at in range(count)),
+        ]
+
+    for name, content in {
+        "a": rows(200, 300, "up"),
+        "b": rows(200, 300),
+        "c": rows(80, 60),
+        "d": rows(200, 300),
+    }.items():
+        write(tmp_path / f"{name}.csv", content)
+
+    def agreed(options):
+        shares = (
+            read_table(tmp_path, options, share=lambda names, at=at: [names[0]] if at else names[1:]) for at in (1, 0)
+        )
+        return common_layout(json.loads(json.dumps(list(map(findings, shares)))), options)
+
+    options = ReadOptions(ignore=("up",))
+    assert agreed(options) == read_table(tmp_path, options).layout and agreed(options).interval == 300
+    for wrong, message in ((ReadOptions(), "host 1's files lack up"), (ReadOptions(ignore=("up", "down")), "'down'")):
+        with pytest.raises(ValueError, match=message):
+            agreed(wrong)

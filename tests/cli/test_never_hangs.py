@@ -13,7 +13,7 @@ import pytest
 
 from mtad_jax import Detector
 from tests.helpers import command, contents, finish, wait_until
-from tests.samples import cells, text
+from tests.samples import cells, text, write
 
 
 @pytest.mark.parametrize(("devices", "channels"), [(1, 64), (2, 64), (4, 100)])
@@ -104,3 +104,16 @@ def test_a_gzip_bomb_is_refused_in_little_memory(tmp_path):
     program += "from mtad_jax.tables import read_table; read_table('bomb.csv.gz')"
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
     assert "InputError: bomb.csv.gz is over the limit of 8 GiB" in done.stderr
+
+
+def test_a_stream_whose_reader_is_stuck_stops_and_saves_no_unanswered_row(mtad, tmp_path):
+    mtad("fit", "train.csv", "--out", "model", "--model", "linear")
+    with write(tmp_path / "long.csv", cells(3000, 400)).open() as lines:
+        process = command("stream", "model", "--state", "state", stdin=lines)
+    first = process.stdout.readline()
+    process.terminate()
+    assert process.wait(60) == 143
+    answers = [json.loads(line) for line in [first, *process.stdout]]
+    finish(process, 143)
+    saved = np.load("state")["0:latest:count"] if (tmp_path / "state").exists() else 0
+    assert saved <= len(answers) < 3000

@@ -92,7 +92,10 @@ def test_a_frame_with_a_bad_row_changes_nothing(case):
     detector, rows, expected = case
     stream, bad = detector.stream(), rows[:12].astype({"flow": object})
     bad.loc[11, "flow"] = "high"
-    for given, message in ((bad, "flow: 'high' isn't a number"), (rows.drop(columns="heat"), "lacks the column heat")):
+    for given, message in (
+        (bad, "row 12: flow: 'high' isn't a number"),
+        (rows.drop(columns="heat"), "lacks the column heat"),
+    ):
         with pytest.raises(InputError, match=message):
             stream.update_many(given)
     with pytest.raises(InputError, match="call update"):
@@ -149,3 +152,23 @@ def test_a_dropped_monitors_slot_is_used_again():
         del monitors
         gc.collect()
     assert taken == {0, 1}
+
+
+def test_frames_of_odd_types_are_read_as_their_rows_are(tmp_path):
+    start, values = pd.Timestamp("2024-10-26 12:00", tz="UTC"), 10 + waves(360, channels=2)
+    times = (start + pd.to_timedelta(5 * (np.arange(360) // 2), "min")).tz_convert("Europe/Berlin")
+    rows = pd.DataFrame({"host": [0, 1] * 180, "time": times, "a": values[:, 0].round(3), "b": values[:, 1]})
+    rows[:240].to_csv(tmp_path / "old.csv", sep=";", decimal=",", index=False)
+    detector, new = Detector("linear", window=4, entity_column="host").fit(tmp_path / "old.csv"), rows[240:]
+    expected = pl.DataFrame(list(map(detector.stream().update, new.to_dict("records"))))
+    assert expected["time"].n_unique() == 60 and expected["score"].null_count() == 0  # through autumn's second hour
+    as_polars = pl.DataFrame(new.assign(time=new["time"].dt.tz_convert("UTC")).to_dict("records"))
+    for frame in (
+        new.convert_dtypes(),
+        new.astype({"a": object, "host": float}),
+        new.set_index("time"),
+        new.set_index("time", drop=False),
+        as_polars.with_columns(pl.col("time").dt.convert_time_zone("Europe/Berlin")),
+    ):
+        assert_same(detector.stream().update_many(frame), expected)
+    assert_same(detector.stream().update_many(new[::2].drop(columns="host"), entity=0), expected[::2])
