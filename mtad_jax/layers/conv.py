@@ -1,5 +1,7 @@
 """Convolutions over time. On a CPU they are matrix products, since `lax.conv` is 20x slower there inside `lax.map`."""
 
+import functools
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -17,7 +19,20 @@ def _taps(x: Array, taps: int, padding: tuple[int, int], dilation: int) -> Array
     return jnp.concatenate([padded[:, tap * dilation :][:, :length] for tap in range(taps)], axis=-1)
 
 
+def _summed_after(x: Array, kernel: Array, padding: tuple[int, int], dilation: int) -> Array:
+    """Every tap's product of every row, shifted as they are added up, which copies nothing."""
+    (taps, inputs, outputs), (before, after) = kernel.shape, padding
+    products = (x.reshape(-1, inputs) @ kernel.swapaxes(0, 1).reshape(inputs, -1)).reshape(*x.shape[:2], taps * outputs)
+
+    def shifted(tap: int, part: Array) -> Array:
+        rows = (before - tap * dilation, after - (taps - 1 - tap) * dilation, 0)
+        return jax.lax.pad(part, jnp.zeros((), x.dtype), ((0, 0, 0), rows, (0, 0, 0)))
+
+    return functools.reduce(jnp.add, map(shifted, range(taps), jnp.split(products, taps, axis=2)))
+
+
 def _forward(x: Array, kernel: Array, bias: Array, padding: tuple[int, int], dilation: int) -> tuple:
+    # Under a gradient XLA would fuse `_summed_after` into every transpose, which costs more than these copies.
     return affine(_taps(x, len(kernel), padding, dilation), kernel.reshape(-1, len(bias)), bias), (x, kernel)
 
 
@@ -33,6 +48,8 @@ def _backward(padding: tuple[int, int], dilation: int, saved: tuple, cotangent: 
 
 @with_own_gradient(_forward, _backward, static=(3, 4))
 def _by_slices(x: Array, kernel: Array, bias: Array, padding: tuple[int, int], dilation: int) -> Array:
+    if sum(padding) == (len(kernel) - 1) * dilation < x.shape[1]:  # otherwise some of its products would be wasted
+        return _summed_after(x, kernel, padding, dilation) + bias[None, None]
     return _forward(x, kernel, bias, padding, dilation)[0]
 
 
