@@ -81,9 +81,8 @@ def _update(state: dict[str, Any], mean: Any, jump_size: Any, axis: _Axes, where
 def _compiled_updates(state: Arrays, means: Any, count: Any, jump_size: Any, axis: _Axes) -> tuple[Arrays, Any]:
     def update(block: Any, carry: tuple) -> tuple:
         _update(state := dict(carry[0]), means[block], jump_size, axis, jnp.where)
-        return jax.tree.map(lambda new, old: new.astype(old.dtype), state, carry[0]), carry[1].at[block].set(
-            state["baseline"]
-        )
+        state = jax.tree.map(lambda new, old: new.astype(old.dtype), state, carry[0])
+        return state, carry[1].at[block].set(state["baseline"])
 
     return jax.lax.fori_loop(0, count, update, (state, jnp.zeros_like(means)))
 
@@ -98,10 +97,8 @@ def _baselines(state: Arrays, means: np.ndarray, jump_size: np.ndarray, axis: _A
         return np.concatenate(found)
     with jax.enable_x64(True):  # thousands of small NumPy calls would hold every other thread up
         for start in range(0, len(means), _BLOCKS_AT_ONCE):
-            count, own = (
-                min(len(means) - start, _BLOCKS_AT_ONCE),
-                means.take(range(start, start + _BLOCKS_AT_ONCE), 0, mode="clip"),
-            )
+            count = min(len(means) - start, _BLOCKS_AT_ONCE)
+            own = means.take(range(start, start + _BLOCKS_AT_ONCE), 0, mode="clip")
             floats = {name: np.asarray(part, float) for name, part in state.items()}
             after, baselines = jax.device_get(_compiled_updates(floats, own, count, jump_size, axis))
             state |= after
