@@ -23,7 +23,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _train() -> None:
-    from mtad_jax.cli.arguments import run_spec
+    from mtad_jax.cli.arguments import names_other_hosts, run_spec
     from mtad_jax.cli.process import command, show, use_every_core
 
     arguments = _parser().parse_args()
@@ -34,7 +34,7 @@ def _train() -> None:
         from mtad_jax.runs.markdown import run_summary
         from mtad_jax.runs.run import run
 
-        if arguments.distributed or arguments.coordinator or arguments.hosts is not None or hosts.in_cluster():
+        if names_other_hosts(arguments) or hosts.in_cluster():
             hosts.connect(arguments.coordinator, arguments.hosts, arguments.host_id)
         if metrics := run(spec):
             show(f"{run_summary(metrics)}\nwrote {spec.out}\n")

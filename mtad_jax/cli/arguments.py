@@ -93,6 +93,10 @@ def add_hosts(parser: argparse.ArgumentParser, about: str) -> None:
     many.add_argument("--host-timeout", type=float, default=RunSpec.host_timeout, metavar="SECONDS")
 
 
+def names_other_hosts(arguments: argparse.Namespace) -> bool:
+    return bool(arguments.distributed or arguments.coordinator or arguments.hosts is not None)
+
+
 def add_seeds(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seeds", type=integers, default=(0,), metavar="0,1,2")
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mtad_jax.cli.arguments import HOST_FLAGS
+from mtad_jax.cli.arguments import HOST_FLAGS, names_other_hosts
 from mtad_jax.errors import require
 from mtad_jax.support.files import write_json
 from mtad_jax.support.outputs import require_can_write
@@ -24,7 +24,7 @@ _FINISHED = "finished.json"
 
 def wants_many_hosts(arguments: argparse.Namespace) -> bool:
     """A cluster's variables alone don't, since each of its tasks may be a job of its own."""
-    asked = bool(arguments.distributed or arguments.coordinator or arguments.hosts is not None)
+    asked = names_other_hosts(arguments)
     require(asked or arguments.host_id is None, "--host-id needs --coordinator and --hosts too, or --distributed.")
     return asked
 

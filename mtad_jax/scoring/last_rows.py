@@ -14,7 +14,7 @@ from mtad_jax.parallel import devices
 from mtad_jax.parallel.compiled import Compiled
 from mtad_jax.parallel.lapack import one_matrix_at_a_time
 from mtad_jax.parallel.threads import on_every_core, thread_count
-from mtad_jax.scoring.windows import POSITIONS
+from mtad_jax.scoring.windows import POSITIONS, first_errors
 
 _MOST_AT_ONCE, _VALUES_AT_ONCE = 1024, {"map": 2**19, "vmap": 2**22}
 _WORTH_A_THREAD = 16  # entities
@@ -33,19 +33,13 @@ def last_row_scorer(model: Model, parallel: str) -> Compiled:
     """From stacked parameters, and the first `count` of `members`, their `windows` and their `positions`."""
 
     def score(params: Params, members: Array, windows: Array, positions: Array, count: Array) -> Errors:
-        @jax.jit  # so that it is traced once, for its shapes and for the loop
         def of_entity(at: Array) -> Errors:
             own = jax.tree.map(lambda stacked: stacked[members[at]], params)
             return jax.tree.map(lambda part: part[0], model.score(own, windows[at], positions[at]))
 
-        def fill(at: Array, errors: Errors) -> Errors:
-            return jax.tree.map(lambda whole, part: whole.at[at].set(part), errors, of_entity(at))
-
         if parallel == "vmap":
             return jax.vmap(of_entity)(jnp.arange(len(members)))
-        shapes = of_entity.eval_shape(count)
-        empty = jax.tree.map(lambda part: jnp.zeros((len(members), *part.shape), part.dtype), shapes)
-        return jax.lax.fori_loop(np.int32(0), count, fill, empty)
+        return first_errors(of_entity, count, len(members))
 
     return Compiled(one_matrix_at_a_time(score), brief=model.solve is not None, cpu_options=_CPU_OPTIONS)
 

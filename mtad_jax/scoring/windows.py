@@ -38,21 +38,27 @@ def _devices_for(tiles: int) -> int:
     return min(wanted, available)
 
 
+def first_errors(of_item: Callable[[Array], Errors], count: Array, most: int) -> Errors:
+    """Those of the first `count` items, stacked and then zero up to `most`, so that one program serves any count."""
+    once = jax.jit(of_item)  # traced once, for its shapes and for the loop
+
+    def fill(index: Array, errors: Errors) -> Errors:
+        return jax.tree.map(lambda whole, part: whole.at[index].set(part), errors, once(index))
+
+    empty = jax.tree.map(lambda part: jnp.zeros((most, *part.shape), part.dtype), once.eval_shape(count))
+    return jax.lax.fori_loop(np.int32(0), count, fill, empty)
+
+
 @functools.lru_cache(maxsize=16)
 def _chunk_scorer(model: Model, tile: int, device_count: int) -> Compiled:
     most = _most_tiles(tile)
 
     def on_device(params: Params, chunk: Array, position: Array, tiles: Array) -> Errors:
-        @jax.jit  # so that it is traced once, for its shapes and for the loop
         def of_tile(index: Array) -> Errors:
             rows = jax.lax.dynamic_slice_in_dim(chunk[0], index * tile, tile + model.config.window)
             return model.score(params, rows, position[0] + index * tile)
 
-        def fill(index: Array, errors: Errors) -> Errors:
-            return jax.tree.map(lambda whole, part: whole.at[index].set(part), errors, of_tile(index))
-
-        empty = jax.tree.map(lambda part: jnp.zeros((most, *part.shape), part.dtype), of_tile.eval_shape(tiles[0]))
-        return jax.lax.fori_loop(np.int32(0), tiles[0], fill, empty)
+        return first_errors(of_tile, tiles[0], most)
 
     spec = PartitionSpec(devices.AXIS)
     brief = model.solve is not None and nbytes(parameter_shapes(model)) < _WORTH_OPTIMISING
