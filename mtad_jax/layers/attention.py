@@ -1,11 +1,13 @@
 """Multi-head attention and positional encoding (Vaswani et al., 2017)."""
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from mtad_jax.layers.dense import Dense
+from mtad_jax.layers.width_first import project
 
 
 def positional_encoding(like: Float[Array, "batch time width"]) -> Float[Array, "1 time width"]:
@@ -25,7 +27,6 @@ class SelfAttention(nn.Module):
 
     Returns the output and the attention, averaged over heads.
 
-    >>> import jax
     >>> (output, attention), _ = SelfAttention(2, 4).init_with_output(jax.random.key(0), jnp.ones((1, 6, 3)))
     >>> output.shape, attention.shape
     ((1, 6, 3), (1, 6, 6))
@@ -34,15 +35,25 @@ class SelfAttention(nn.Module):
     heads: int
     head_width: int
 
-    @nn.compact
     def __call__(
         self, x: Float[Array, "batch time width"]
     ) -> tuple[Float[Array, "batch time width"], Float[Array, "batch time time"]]:
-        batch, time, width = x.shape
-        query, key, value = (
-            Dense(self.heads * self.head_width, name=name)(x).reshape(batch, time, self.heads, -1).swapaxes(1, 2)
-            for name in ("query", "key", "value")
-        )
-        attention = nn.softmax((query * self.head_width**-0.5) @ key.swapaxes(-1, -2))
-        mixed = (attention @ value).swapaxes(1, 2).reshape(batch, time, -1)
-        return Dense(width, name="output")(mixed), attention.mean(1)
+        output, attention = self.width_first(x.transpose(2, 0, 1))
+        return output.transpose(1, 2, 0), attention
+
+    @nn.compact
+    def width_first(
+        self, x: Float[Array, "width batch time"]
+    ) -> tuple[Float[Array, "width batch time"], Float[Array, "batch time time"]]:
+        """The same, in the layout that it works in."""
+        (width, batch, time), inner = x.shape, self.heads * self.head_width
+        layers = (Dense(inner, name=name) for name in ("query", "key", "value"))
+        kernels, biases = zip(*(layer.weights(width) for layer in layers), strict=True)
+        projected = project(x, jnp.concatenate(kernels, axis=1)) + jnp.concatenate(biases)[:, None, None]
+        query, key, value = projected.reshape(3, self.heads, -1, batch, time).swapaxes(2, 3)
+        # The keys run down, so that sums over them vectorise. The barrier keeps the product on the CPU's fast kernel.
+        logits = jax.lax.optimization_barrier(key.mT * self.head_width**-0.5) @ query
+        weights = jnp.exp(logits - jax.lax.stop_gradient(logits.max(2, keepdims=True)))
+        total = weights.sum(2, keepdims=True)
+        mixed = (value @ weights / total).swapaxes(1, 2).reshape(inner, batch, time)
+        return Dense(width, name="output").width_first(mixed), (weights / total).mean(0).mT

@@ -1,7 +1,5 @@
 """Convolutions over time. On a CPU they are matrix products, since `lax.conv` is 20x slower there inside `lax.map`."""
 
-import functools
-
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -19,20 +17,7 @@ def _taps(x: Array, taps: int, padding: tuple[int, int], dilation: int) -> Array
     return jnp.concatenate([padded[:, tap * dilation :][:, :length] for tap in range(taps)], axis=-1)
 
 
-def _summed_after(x: Array, kernel: Array, padding: tuple[int, int], dilation: int) -> Array:
-    """Every tap's product of every row, shifted as they are added up, which copies nothing."""
-    (taps, inputs, outputs), (before, after) = kernel.shape, padding
-    products = (x.reshape(-1, inputs) @ kernel.swapaxes(0, 1).reshape(inputs, -1)).reshape(*x.shape[:2], taps * outputs)
-
-    def shifted(tap: int, part: Array) -> Array:
-        rows = (before - tap * dilation, after - (taps - 1 - tap) * dilation, 0)
-        return jax.lax.pad(part, jnp.zeros((), x.dtype), ((0, 0, 0), rows, (0, 0, 0)))
-
-    return functools.reduce(jnp.add, map(shifted, range(taps), jnp.split(products, taps, axis=2)))
-
-
 def _forward(x: Array, kernel: Array, bias: Array, padding: tuple[int, int], dilation: int) -> tuple:
-    # Under a gradient XLA would fuse `_summed_after` into every transpose, which costs more than these copies.
     return affine(_taps(x, len(kernel), padding, dilation), kernel.reshape(-1, len(bias)), bias), (x, kernel)
 
 
@@ -48,8 +33,6 @@ def _backward(padding: tuple[int, int], dilation: int, saved: tuple, cotangent: 
 
 @with_own_gradient(_forward, _backward, static=(3, 4))
 def _by_slices(x: Array, kernel: Array, bias: Array, padding: tuple[int, int], dilation: int) -> Array:
-    if sum(padding) == (len(kernel) - 1) * dilation < x.shape[1]:  # otherwise some of its products would be wasted
-        return _summed_after(x, kernel, padding, dilation) + bias[None, None]
     return _forward(x, kernel, bias, padding, dilation)[0]
 
 
@@ -93,14 +76,23 @@ class SameConv(nn.Module):
     sizes: tuple[int, ...]
 
     @nn.compact
-    def __call__(self, x: Float[Array, "batch time channel"]) -> Float[Array, "batch time channel"]:
+    def __call__(
+        self, x: Float[Array, "batch time channel"], rows: Float[Array, "row channel"] | None = None
+    ) -> Float[Array, "batch time channel"]:
+        """If `x` is every window of `rows`, those give the outputs that meet no padding, once for all windows."""
         width, reach = x.shape[-1], max(self.sizes) // 2
         kernels, biases = [], []
         for size in self.sizes:
             kernel = self.param(f"kernel_{size}", near_identity, (size, width, width))
             kernels.append(jnp.pad(kernel, ((reach - size // 2,) * 2, (0, 0), (0, 0))))
             biases.append(self.param(f"bias_{size}", nn.initializers.zeros, (width,), jnp.float32))
-        return convolve(x, jnp.stack(kernels).mean(0), jnp.stack(biases).mean(0), (reach, reach), 1)
+        kernel, bias, inner = jnp.stack(kernels).mean(0), jnp.stack(biases).mean(0), x.shape[1] - 2 * reach
+        if rows is None or inner <= 0 or not reach:
+            return convolve(x, kernel, bias, (reach, reach), 1)
+        shared = convolve(rows[None], kernel, bias, (0, 0), 1)[0]
+        shared = shared[jnp.arange(len(x))[:, None] + jnp.arange(inner)[None]]
+        start = convolve(x[:, : 2 * reach], kernel, bias, (reach, 0), 1)
+        return jnp.concatenate([start, shared, convolve(x[:, -2 * reach :], kernel, bias, (0, reach), 1)], axis=1)
 
 
 class CausalConv(nn.Module):
@@ -111,12 +103,14 @@ class CausalConv(nn.Module):
     dilation: int
 
     @nn.compact
-    def __call__(self, x: Float[Array, "batch time inputs"], rows: int) -> Float[Array, "batch rows outputs"]:
-        """Return the last `rows` outputs."""
-        shape = (self.size, x.shape[-1], self.features)
+    def weights(self, inputs: int) -> tuple[Float[Array, "taps inputs outputs"], Float[Array, " outputs"]]:
+        shape = (self.size, inputs, self.features)
         direction = self.param("direction", nn.initializers.lecun_normal(), shape, jnp.float32)
         gain = self.param("gain", nn.initializers.constant(0.3), (self.features,), jnp.float32)
         bias = self.param("bias", nn.initializers.zeros, (self.features,), jnp.float32)
-        kernel = direction * (gain / jnp.sqrt((direction**2).sum((0, 1))))[None, None]
+        return direction * (gain / jnp.sqrt((direction**2).sum((0, 1))))[None, None], bias
+
+    def __call__(self, x: Float[Array, "batch time inputs"], rows: int) -> Float[Array, "batch rows outputs"]:
+        """Return the last `rows` outputs."""
         before = rows + (self.size - 1) * self.dilation - x.shape[1]
-        return convolve(x, kernel, bias, (before, 0), self.dilation)
+        return convolve(x, *self.weights(x.shape[-1]), (before, 0), self.dilation)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mtad_jax.layers.dropout import Dropout
+from mtad_jax.layers.width_first import project
 
 
 def affine(
@@ -24,11 +25,18 @@ class Dense(nn.Module):
     kernel_init: Callable[..., Array] = nn.initializers.lecun_normal()
 
     @nn.compact
+    def weights(self, inputs: int) -> tuple[Float[Array, "inputs outputs"], Float[Array, " outputs"]]:
+        kernel = self.param("kernel", self.kernel_init, (inputs, self.features), jnp.float32)
+        return kernel, self.param("bias", nn.initializers.zeros, (self.features,), jnp.float32)
+
     def __call__(self, x: Float[Array, "*batch inputs"], last: int | None = None) -> Float[Array, "*batch outputs"]:
-        kernel = self.param("kernel", self.kernel_init, (x.shape[-1], self.features), jnp.float32)
-        bias = self.param("bias", nn.initializers.zeros, (self.features,), jnp.float32)
+        kernel, bias = self.weights(x.shape[-1])
         first = self.features - (last or self.features)
         return affine(x, kernel[:, first:], bias[first:])
+
+    def width_first(self, x: Float[Array, "inputs batch time"]) -> Float[Array, "outputs batch time"]:
+        kernel, bias = self.weights(len(x))
+        return project(x, kernel) + bias[:, None, None]
 
 
 class MLP(nn.Module):

@@ -1,9 +1,13 @@
 """The temporal convolutional network of Bai, Kolter and Koltun (2018)."""
 
+import math
+
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mtad_jax.layers.causal import convolve_causally
 from mtad_jax.layers.conv import CausalConv
 from mtad_jax.layers.dense import Dense
 from mtad_jax.layers.dropout import Dropout
@@ -18,7 +22,6 @@ class TCN(nn.Module):
 
     A block is `x' = ReLU(x W + ReLU(conv(ReLU(conv(x)))))`, where `conv(x)[t] = b + sum_j x[t - j dilation] @ K[j]`.
 
-    >>> import jax
     >>> tcn = TCN(features=5, dilations=(1,))
     >>> tcn.init_with_output(jax.random.key(0), jnp.ones((2, 12, 3)))[0].shape, tcn.reach
     ((2, 12, 5), 4)
@@ -35,18 +38,50 @@ class TCN(nn.Module):
         return 2 * (self.size - 1) * sum(self.dilations)
 
     @nn.compact
+    def _block(self, x: Array, index: int, dilation: int) -> Array:
+        hidden = x
+        for layer in range(2):
+            conv = CausalConv(self.features, self.size, dilation, name=f"conv_{index}_{layer}")
+            kernel, bias = conv.weights(len(hidden))
+            hidden = nn.relu(convolve_causally(hidden, kernel, dilation) + bias[:, None, None])
+            dropout = Dropout(self.dropout, name=f"Dropout_{2 * index + layer}")
+            hidden *= dropout(jnp.ones((x.shape[1], self.features), x.dtype)).T[:, :, None]  # a window's whole channel
+        return nn.relu(hidden + Dense(self.features, _pass_through, name=f"skip_{index}").width_first(x))
+
     def __call__(
         self, x: Float[Array, "batch time inputs"], last: int | None = None
     ) -> Float[Array, "batch kept features"]:
         """With `last`, compute only that many trailing outputs and the rows that they depend on."""
-        time = x.shape[1]
-        needed = (last or time) + self.reach
-        for block, dilation in enumerate(self.dilations):
-            hidden = x
-            for layer in range(2):
-                needed -= (self.size - 1) * dilation
-                conv = CausalConv(self.features, self.size, dilation, name=f"conv_{block}_{layer}")
-                hidden = Dropout(self.dropout, spatial=True)(nn.relu(conv(hidden, min(needed, time))))
-            skip = Dense(self.features, _pass_through, name=f"skip_{block}")(x[:, -hidden.shape[1] :])
-            x = nn.relu(hidden + skip)
-        return x
+        return self.width_first(x.transpose(2, 0, 1), last).transpose(1, 2, 0)
+
+    def width_first(
+        self, x: Float[Array, "inputs batch time"], last: int | None = None
+    ) -> Float[Array, "features batch kept"]:
+        """The same, in the layout that it works in."""
+        spacing = 1
+        for index, dilation in enumerate(self.dilations):
+            if last:
+                ahead = self.dilations[index:]
+                wider = math.gcd(*ahead) if last == 1 else 1  # one output reads only every so many rows
+                step, rows = wider // spacing, last + 2 * (self.size - 1) * sum(ahead) // wider
+                x, spacing = x[..., (x.shape[2] - 1) % step :: step][..., -rows:], wider
+            x = self._block(x, index, dilation // spacing)
+        return x[..., -last:] if last else x
+
+    def over_windows(self, rows: Float[Array, "row inputs"], time: int) -> Float[Array, "features batch time"]:
+        """`width_first` of every window of `time` rows, without dropout.
+
+        Past a block's reach its output ignores where the window starts, so the series gives it once.
+        """
+        batch = len(rows) - time + 1
+        series, heads, reach = rows.T[:, None], jnp.zeros((rows.shape[1], batch, 0), rows.dtype), 0
+
+        def extended(length: int) -> Array:
+            done = heads.shape[2]
+            rest = jax.vmap(lambda at: jax.lax.dynamic_slice_in_dim(series[:, 0], at, length - done, 1), out_axes=1)
+            return jnp.concatenate([heads, rest(done + jnp.arange(batch))], axis=2)
+
+        for index, dilation in enumerate(self.dilations):
+            reach = min(reach + 2 * (self.size - 1) * dilation, time)
+            heads, series = self._block(extended(reach), index, dilation), self._block(series, index, dilation)
+        return extended(time)

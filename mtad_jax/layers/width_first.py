@@ -1,4 +1,4 @@
-"""Layers for (width, time, batch) arrays, the layout in which a CPU runs a narrow Transformer fastest."""
+"""Layers for width-first arrays, such as (width, time, batch). That suits a CPU when the width is small."""
 
 from typing import NamedTuple
 
@@ -38,6 +38,11 @@ def _product_backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Arr
 @with_own_gradient(lambda kernel, x: (kernel @ x, (kernel, x)), _product_backward)
 def product(kernel: Array, x: Array) -> Array:
     return kernel @ x
+
+
+def project(x: Float[Array, "inputs *rest"], kernel: Float[Array, "inputs outputs"]) -> Float[Array, "outputs *rest"]:
+    """The product with a kernel that is kept as `Dense` keeps it."""
+    return product(jax.lax.optimization_barrier(kernel.T), x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
 
 
 def _affine(kernel: Array, bias: Array, x: Array) -> Array:

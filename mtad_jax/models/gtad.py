@@ -12,7 +12,7 @@ from mtad_jax.layers.dense import MLP, Dense
 from mtad_jax.layers.graph import GATv2
 from mtad_jax.layers.tcn import TCN
 from mtad_jax.models.contract import Config, Errors, Model, Outputs
-from mtad_jax.models.network import head_views, network_model, require_rate, root_sum, sliding_windows, split_root_sum
+from mtad_jax.models.network import head_views, network_model, require_rate, root_sum, split_root_sum
 from mtad_jax.models.recipe import Recipe
 from mtad_jax.settings import require_positive
 
@@ -37,41 +37,34 @@ class GTADConfig(Config):
         require_rate(self.dropout)
 
 
-def _over_windows(tcn: TCN, windows: Array, rows: Array | None) -> Array:
-    """`tcn(windows)`. Past its reach an output ignores where the window starts, so the series gives it once."""
-    inner = windows.shape[1] - tcn.reach
-    if rows is None or inner <= 0:
-        return tcn(windows)
-    shared = sliding_windows(tcn(rows[None])[0, tcn.reach :], inner)
-    return jnp.concatenate([tcn(windows[:, : tcn.reach]), shared], axis=1)
-
-
 class GTAD(nn.Module):
     config: GTADConfig
 
     @nn.compact
     def __call__(self, windows: Array, rows: Array | None = None) -> Outputs:
         config, outputs = self.config, {}
-        temporal = windows
+        temporal = windows.transpose(2, 0, 1)  # (width, batch, time) from here on
         if config.first_tcn:
-            temporal = _over_windows(TCN(config.channels, dropout=config.dropout, name="first_tcn"), windows, rows)
+            tcn = TCN(config.channels, dropout=config.dropout, name="first_tcn")
+            temporal = tcn.width_first(temporal) if rows is None else tcn.over_windows(rows, config.window)
         spatial = temporal
         if config.gat:
-            nodes, outputs["channel_attention"] = GATv2(config.window, name="gat")(temporal.swapaxes(1, 2))
-            spatial = nodes.swapaxes(1, 2)
-        joined = jnp.concatenate([temporal, spatial], axis=-1)
+            nodes, outputs["channel_attention"] = GATv2(config.window, name="gat")(temporal.swapaxes(0, 1))
+            spatial = nodes.swapaxes(0, 1)
+        joined = jnp.concatenate([temporal, spatial])
 
         if config.forecast:
-            last = TCN(config.hidden, dropout=config.dropout, name="forecast_tcn")(joined, last=1)[:, 0]
-            outputs["forecast"] = MLP((config.hidden,), config.outputs, name="forecast")(last)
+            last = TCN(config.hidden, dropout=config.dropout, name="forecast_tcn").width_first(joined, last=1)
+            outputs["forecast"] = MLP((config.hidden,), config.outputs, name="forecast")(last[..., 0].T)
         if config.reconstruct:
-            encoded = joined + positional_encoding(joined)
+            encoded = joined + positional_encoding(joined.transpose(1, 2, 0)).transpose(2, 0, 1)
             if config.attention:
                 attention = SelfAttention(config.heads, config.head_width, name="attention")
-                attended, outputs["time_attention"] = attention(encoded)
+                attended, outputs["time_attention"] = attention.width_first(encoded)
                 encoded = encoded + attended
-            decoded = TCN(config.hidden, dropout=config.dropout, name="reconstruction_tcn")(encoded)
-            outputs["reconstruction"] = Dense(config.outputs, name="reconstruction")(decoded)
+            decoded = TCN(config.hidden, dropout=config.dropout, name="reconstruction_tcn").width_first(encoded)
+            rebuilt = Dense(config.outputs, name="reconstruction").width_first(decoded)
+            outputs["reconstruction"] = rebuilt.transpose(1, 2, 0)
         return outputs
 
 

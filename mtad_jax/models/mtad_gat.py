@@ -81,7 +81,7 @@ class MTADGAT(nn.Module):
     @nn.compact
     def __call__(self, windows: Array, rows: Array | None = None) -> Outputs:
         config, outputs, scoring = self.config, {}, rows is not None
-        convolved = SameConv((config.kernel,), name="conv")(windows)
+        convolved = SameConv((config.kernel,), name="conv")(windows, rows)
         convolved = nn.relu(convolved) if config.ml4its else convolved
         streams = [convolved]
         if config.feature_gat:

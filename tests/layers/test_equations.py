@@ -53,10 +53,24 @@ def test_layer_equals_its_equation(layer, oracle, shape):
     assert_close(found, each(lambda window: oracle(params, window), x))
 
 
-@pytest.mark.parametrize("time", [5, 40])
-def test_tcn_can_compute_just_its_last_rows(time):
-    params, found = run(TCN(4), x := draw(2, time, 3), last=2)
-    assert_close(found, each(lambda window: oracles.tcn(params, window)[-2:], x))
+@pytest.mark.parametrize(("time", "last"), [(5, 2), (40, 2), (6, 1), (40, 1)])
+def test_tcn_can_compute_just_its_last_rows(time, last):
+    params, found = run(TCN(4), x := draw(2, time, 3), last=last)
+    assert_close(found, each(lambda window: oracles.tcn(params, window)[-last:], x))
+
+
+def test_a_tcn_whose_dilations_share_no_factor_skips_no_row_that_it_needs():
+    tcn, x = TCN(4, dilations=(4, 2, 3)), draw(2, 41, 3)
+    assert_close(run(tcn, x, last=1)[1], run(tcn, x)[1][:, -1:])
+
+
+@pytest.mark.parametrize("time", [3, 14, 30])
+def test_windows_that_share_their_work_get_what_each_would_alone(time):
+    rows = draw(time + 3, 3)
+    windows = np.stack([rows[start : start + time] for start in range(4)])
+    assert_close(run(SameConv((3, 7)), windows, rows)[1], run(SameConv((3, 7)), windows)[1])
+    params, found = run(TCN(4), rows, time=time, method="over_windows")
+    assert_close(found.transpose(1, 2, 0), each(lambda window: oracles.tcn(params, window), windows))
 
 
 def test_gat_survives_huge_logits():

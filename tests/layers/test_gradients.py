@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from mtad_jax.layers import GRU, reverse_only, spectral
-from mtad_jax.layers.conv import convolve
+from mtad_jax.layers.causal import convolve_causally
+from mtad_jax.layers.conv import CausalConv, convolve
 from mtad_jax.layers.dropout import keep_mask
 from mtad_jax.layers.fusion import gradient_computed_once
 from mtad_jax.layers.gru import GRUWeights, recur
@@ -51,6 +52,22 @@ def test_convolution(form, padding, dilation):
         return jax.lax.conv_general_dilated(x, kernel, (1,), [padding], None, (dilation,), layout) + bias
 
     assert_same_gradients(lambda *given: form(*given, padding, dilation), plain, (2, 9, 3), (3, 3, 4), (4,))
+
+
+@pytest.mark.parametrize(("taps", "dilation"), [(1, 1), (3, 2), (3, 7)])
+def test_causal_convolution(taps, dilation, platform):
+    def plain(x, kernel):
+        padded = jnp.pad(x, ((0, 0), (0, 0), ((taps - 1) * dilation, 0)))
+        return sum(jnp.einsum("io,ibt->obt", kernel[j], padded[..., j * dilation :][..., :9]) for j in range(taps))
+
+    assert_same_gradients(lambda *given: convolve_causally(*given, dilation), plain, (3, 2, 9), (taps, 3, 4))
+
+
+def test_the_causal_layer_gives_the_last_rows_of_the_same_convolution():
+    layer, x = CausalConv(4, 3, 2), jax.random.normal(jax.random.key(0), (2, 9, 3))
+    found, params = layer.init_with_output(jax.random.key(1), x, 6)
+    whole = convolve_causally(x.transpose(2, 0, 1), layer.apply(params, 3, method="weights")[0], 2)
+    assert_close(found, whole.transpose(1, 2, 0)[:, -6:])
 
 
 def test_a_long_kernel_gives_the_direct_sum_and_a_causal_one_feels_no_later_row(platform):
