@@ -21,9 +21,7 @@ from mtad_jax.support.machine import peak_memory_mb
 from mtad_jax.support.timing import stopwatch
 from mtad_jax.support.trees import to_arrays
 from mtad_jax.training.groups import Job, make_groups
-from mtad_jax.training.trainer import fleet_functions
-
-_SECONDS_PER_DISPATCH = 0.5  # the trainer's own are longer
+from mtad_jax.training.trainer import SECONDS_PER_DISPATCH, fleet_functions
 
 
 class Ours:
@@ -51,7 +49,8 @@ class Ours:
             return int((np.array(state.step) - before).sum()) * batch
 
         work()
-        steps = math.ceil(_SECONDS_PER_DISPATCH * cases.rate(work, 0) / (batch * len(self._rows)))
+        # As long as the trainer's own dispatches, since each pays to map its scratch memory afresh.
+        steps = math.ceil(SECONDS_PER_DISPATCH * cases.rate(work, 0) / (batch * len(self._rows)))
         return work
 
     def _scorer(self, batch: int) -> Callable[[], int]:

@@ -23,7 +23,7 @@ from mtad_jax.training.plateau import Watched, start_watching, take_watched_step
 from mtad_jax.training.resume import GroupCheckpoint
 from mtad_jax.training.step import TrainState, init_state, train_step
 
-_SECONDS_PER_DISPATCH = 2.0
+SECONDS_PER_DISPATCH = 2.0
 _SETTLING_WINDOWS, _SETTLING_VALUES = 4096, 2**24
 
 
@@ -96,7 +96,7 @@ def _descend(
         state = jax.block_until_ready(advance(state, on_devices, split(np.full(group.slots, until, np.int32))))
         report((np.minimum(stack.steps, until) - np.minimum(stack.steps, before)).sum())
         elapsed = max(time.perf_counter() - started, 1e-6)  # a coarse clock may not have moved
-        stride = int(np.clip(stride * _SECONDS_PER_DISPATCH / elapsed, 1, min(8 * stride, last)))
+        stride = int(np.clip(stride * SECONDS_PER_DISPATCH / elapsed, 1, min(8 * stride, last)))
         if checkpoint and (until == last or time.monotonic() - saved_at >= config.checkpoint_seconds):
             with phase("save"):
                 checkpoint.save(jax.tree.map(np.array, state))
