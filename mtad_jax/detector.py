@@ -13,8 +13,9 @@ import numpy as np
 from mtad_jax.engine import store
 from mtad_jax.engine.description import describe, set_aside
 from mtad_jax.engine.detection import traces_of
-from mtad_jax.engine.fleet import LEAST_WINDOWS, Fleet, fit_fleet
+from mtad_jax.engine.fleet import Fleet, fit_fleet
 from mtad_jax.engine.scanning import trusted_rows
+from mtad_jax.engine.sizing import left_out, longest_stretches, with_fitting_window
 from mtad_jax.errors import listing, require, require_known
 from mtad_jax.models import registry
 from mtad_jax.models.contract import Model
@@ -24,7 +25,6 @@ from mtad_jax.stream import Stream
 from mtad_jax.support.locks import claimed
 from mtad_jax.support.outputs import require_safe
 from mtad_jax.support.progress import log
-from mtad_jax.support.spans import runs
 from mtad_jax.tables import Layout, ReadOptions, Series, Table, read_table
 from mtad_jax.tables.account import account
 from mtad_jax.tables.columns import need
@@ -40,8 +40,6 @@ _SHORTHANDS = {
     "fill": "data.fill",
     "fill_value": "data.fill_value",
 }
-_ROWS_PER_WINDOW = 4  # fewer training rows than this many windows, and the window shrinks
-_NEW_ENTITY = 0.1  # of the usual entity's rows
 _DESCRIBED = 5
 
 
@@ -59,10 +57,6 @@ def detect_table(
     """With a `stream`, scoring goes on from its state, and the rows that it has seen are left out."""
     traces = traces_of(fleet, table, model_of, hindsight, stream)
     return Result(fleet, traces, table.fleet, stream.heard() if stream else None, table.source)
-
-
-def longest_stretches(usable: Mapping[str, np.ndarray]) -> dict[str, int]:
-    return {name: int(np.diff(runs(mask)).max(initial=0)) for name, mask in usable.items()}
 
 
 def require_state_suits(state: str | Path | None, hindsight: bool) -> None:
@@ -155,7 +149,7 @@ class Detector:
         given |= {name: getattr(self, name) for name in ("time_column", "entity_column") if getattr(self, name)}
         return ReadOptions(**given)
 
-    def _build(self, channels: tuple[str, ...], longest_stretch: int) -> tuple[Model, Settings]:
+    def _build(self, channels: tuple[str, ...], lengths: Sequence[int]) -> tuple[Model, Settings]:
         overrides = self._overrides()
         if targets := _names(self.targets):
             indices = (
@@ -173,10 +167,8 @@ class Detector:
                 settings.model.channels == len(channels), f"the Model isn't for the {len(channels)} channels found."
             )
             return self.model, settings
-        fitting = max(longest_stretch // _ROWS_PER_WINDOW, 2)
-        if "model.window" not in overrides and settings.model.window > fitting:
-            log.warning("there are few training rows, so the window is %d, not %d.", fitting, settings.model.window)
-            settings = settings.override({"model.window": fitting})
+        if "model.window" not in overrides:
+            settings = with_fitting_window(settings, lengths)
         if isinstance(self.model, str):
             return registry.build(self.model, settings.model), settings
         return self.model(**vars(settings.model)), settings
@@ -189,14 +181,11 @@ class Detector:
         checkpoints: Path | None = None,
         on_all_hosts: Sequence[int] = (),
     ) -> Fleet:
-        """An entity with far fewer rows than the others shrinks nobody's window, and is left out if it lacks one."""
         stretches = longest_stretches(usable)
-        lengths = np.array(on_all_hosts or list(stretches.values()))
-        model, settings = self._build(channels, int(lengths[lengths >= _NEW_ENTITY * np.median(lengths)].min()))
-        short = [name for name, rows in stretches.items() if rows < settings.model.window + LEAST_WINDOWS]
-        if short and lengths.max() >= settings.model.window + LEAST_WINDOWS:
-            log.warning("too few rows to learn from, and so left out: %s", listing(short))
-            entities = {name: series for name, series in entities.items() if name not in short}
+        lengths = on_all_hosts or list(stretches.values())
+        model, settings = self._build(channels, lengths)
+        short = set(left_out(stretches, lengths, settings.model.window))
+        entities = {name: series for name, series in entities.items() if name not in short}
         train, seconds, texts = (
             {name: getattr(series, part) for name, series in entities.items()}
             for part in ("values", "row_seconds", "row_texts")

@@ -1,7 +1,6 @@
 """Scoring rows as they come."""
 
 import math
-import zipfile
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,25 +8,23 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from mtad_jax.engine import stream_state
 from mtad_jax.engine.answers import Answers, Latest
 from mtad_jax.engine.detection import intervals_differ, scored
 from mtad_jax.engine.fleet import Fleet
 from mtad_jax.engine.monitor import Monitor, Rows
 from mtad_jax.engine.rounds import Rounds
 from mtad_jax.engine.trace import Trace
-from mtad_jax.errors import InputError, require
-from mtad_jax.support import checkpoints
+from mtad_jax.errors import require
 from mtad_jax.support.clocks import duration, is_clock_change
-from mtad_jax.support.files import atomic_write, require_outside_models
 from mtad_jax.support.progress import log
-from mtad_jax.support.trees import by_first_name, to_arrays, under
+from mtad_jax.support.trees import under
 from mtad_jax.tables import Layout, ReadOptions, Series, timeline
 from mtad_jax.tables.frames import columns_of
 from mtad_jax.tables.single_rows import Batch, Row, RowReader, in_row
 from mtad_jax.tables.texts import text_code
 from mtad_jax.thresholds import LOOKS_AHEAD
 
-_STATE_VERSION = 1
 _ODD_STEPS = 5  # in a row, for each entity, before a warning
 
 
@@ -223,45 +220,21 @@ class Stream:
 
     __call__ = update
 
-    def _identity(self) -> str:
-        method = self._fleet.settings.scoring.method
-        scores = {name: fitted.references[method].scores for name, fitted in self._fleet.entities.items()}
-        return f"{_STATE_VERSION}:{self._fleet.settings.threshold.name}:{checkpoints.digest(scores)}"
-
     def save(self, path: str | Path) -> None:
         states = {
-            str(index): {"monitor": self._monitors[name].get_state(), "latest": self._latest[name].to_arrays()}
-            for index, name in enumerate(self._fleet.entities)
-            if name in self._monitors
+            name: {"monitor": monitor.get_state(), "latest": self._latest[name].to_arrays()}
+            for name, monitor in self._monitors.items()
         }
-        require_outside_models(path)
-        with atomic_write(path) as file:
-            np.savez(
-                file,
-                allow_pickle=False,
-                identity=self._identity(),
-                first_second=self._first_second,
-                **to_arrays(states),
-            )
+        stream_state.write(path, self._fleet, self._first_second, states)
 
     def restore(self, path: str | Path, only: Collection[str] | None = None) -> None:
         """With `only`, just those entities take the saved state, and the others keep theirs."""
-        try:
-            with np.load(path, allow_pickle=False) as archive:
-                arrays = dict(archive)
-            identity = str(arrays["identity"])
-        except (OSError, ValueError, KeyError, EOFError, TypeError, NotImplementedError, zipfile.BadZipFile) as error:
-            raise InputError(f"{path} isn't a stream's saved state. Choose another path to start afresh.") from error
-        require(
-            identity == self._identity(),
-            f"{path} is the state of another model or threshold. Remove it, or choose another path.",
-        )
+        first_second, states = stream_state.read(path, self._fleet)
         if only is None:
             self._monitors, self._latest, self._first_second = {}, {}, math.inf
-        self._first_second = min(self._first_second, float(arrays.get("first_second", math.inf)))
-        by_entity, wanted = by_first_name(arrays), self._fleet.entities if only is None else set(only)
-        for index, name in enumerate(self._fleet.entities):
-            if name in wanted and (state := by_entity.get(str(index))):
+        self._first_second, wanted = min(self._first_second, first_second), set(states if only is None else only)
+        for name, state in states.items():
+            if name in wanted:
                 whole = set(self._monitor(name).get_state()) <= set(under("monitor", state))
                 require(whole and "latest:count" in state, f"{path} is damaged. Choose another path to start afresh.")
                 self._monitors[name].set_state(under("monitor", state))

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from mtad_jax.cli.teamwork import all_shares, finish_share, team_at, work_folder
-from mtad_jax.detector import Detector, longest_stretches
+from mtad_jax.detector import Detector
 from mtad_jax.engine import store
-from mtad_jax.engine.fleet import Fleet
-from mtad_jax.errors import listing, require
+from mtad_jax.engine.fleet import Fleet, all_diverged
+from mtad_jax.engine.sizing import longest_stretches
+from mtad_jax.errors import require
 from mtad_jax.parallel.hosts import Team
 from mtad_jax.support.files import write_json
 from mtad_jax.support.progress import log
@@ -48,7 +49,7 @@ def _usable(detector: Detector, table: Table, team: Team) -> dict[str, Any]:
 def _joined(shares: list[Path], order: list[str]) -> Fleet:
     diverged = [name for share in shares for name in json.loads((share / _DIVERGED).read_bytes())]
     fleets = [store.load(share / "model")[0] for share in shares if (share / "model").exists()]
-    require(fleets, f"training diverged for {listing(diverged)}. Lower training.learning_rate.")
+    require(fleets, all_diverged(diverged))
     fitted = {name: fleet for fleet in fleets for name in fleet.entities}
     entities, training = (
         {name: getattr(fitted[name], part)[name] for name in order if name in fitted}

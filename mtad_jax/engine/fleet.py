@@ -81,8 +81,11 @@ class Fleet:
         }
 
     def require_survivors(self) -> None:
-        message = f"training diverged for {listing(self.diverged)}. Lower training.learning_rate."
-        require(self.entities, message)
+        require(self.entities, all_diverged(self.diverged))
+
+
+def all_diverged(names: Sequence[str]) -> str:
+    return f"training diverged for {listing(names)}. Lower training.learning_rate."
 
 
 class _Prepared(NamedTuple):

@@ -50,7 +50,7 @@ def _name(cell: Any) -> str:
 
 
 def _stamp(cell: Any) -> str:
-    return str(cell).strip()
+    return "" if cell is None else str(cell).strip()
 
 
 @contextlib.contextmanager
@@ -133,7 +133,7 @@ class RowReader:
             columns, cells = tuple(row.keys()), [cell for _, cell in row.items()]
             if self._layout.named or set(self._channels) <= set(map(key, columns)):
                 places = self._places(columns)
-                time = " ".join(_stamp(cells[at]) for at in places.times) or None
+                time = " ".join(_stamp(cells[at]) for at in places.times).strip() or None
                 entity = None if places.entity is None else _name(cells[places.entity])
                 texts = [None if at is None else cells[at] for at in places.texts]
                 cells = [cells[at] for at in places.channels]
@@ -169,7 +169,7 @@ class RowReader:
         channels, nothing = zip(places.channels, self._layout.channels, strict=True), [None] * len(columns[0])
         values = np.stack([self._numbers(columns[at], name) for at, name in channels], axis=1)
         stamps = zip(*(frames.converted(columns[at], _stamp) for at in places.times), strict=True)
-        times = [" ".join(parts) or None for parts in stamps] or nothing
+        times = [" ".join(parts).strip() or None for parts in stamps] or nothing
         entities = nothing if places.entity is None else frames.converted(columns[places.entity], _name)
         texts = [nothing if at is None else frames.cells(columns[at]) for at in places.texts]
         return Batch(values, texts, times, entities)

@@ -172,3 +172,10 @@ def test_frames_of_odd_types_are_read_as_their_rows_are(tmp_path):
     ):
         assert_same(detector.stream().update_many(frame), expected)
     assert_same(detector.stream().update_many(new[::2].drop(columns="host"), entity=0), expected[::2])
+
+
+def test_a_row_whose_time_is_null_is_numbered(case):
+    detector, rows, _ = case
+    row = rows.to_dict("records")[0] | {"time": None}
+    assert detector.stream().update(row)["time"] == 0
+    assert detector.stream().update_many(pl.DataFrame([row]))["time"].to_list() == [0]
