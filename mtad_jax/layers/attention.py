@@ -50,7 +50,7 @@ class SelfAttention(nn.Module):
         layers = (Dense(inner, name=name) for name in ("query", "key", "value"))
         kernels, biases = zip(*(layer.weights(width) for layer in layers), strict=True)
         projected = project(x, jnp.concatenate(kernels, axis=1)) + jnp.concatenate(biases)[:, None, None]
-        query, key, value = projected.reshape(3, self.heads, -1, batch, time).swapaxes(2, 3)
+        query, key, value = projected.reshape(3, self.heads, self.head_width, batch, time).swapaxes(2, 3)
         # The keys run down, so that sums over them vectorise. The barrier keeps the product on the CPU's fast kernel.
         logits = jax.lax.optimization_barrier(key.mT * self.head_width**-0.5) @ query
         weights = jnp.exp(logits - jax.lax.stop_gradient(logits.max(2, keepdims=True)))

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+from flax.linen.dtypes import promote_dtype
 from jaxtyping import Array, Float
 
 from mtad_jax.layers.kernels import on_cpu_or_not, with_own_gradient
@@ -50,4 +51,4 @@ def convolve_causally(
         padding = [((len(kernel) - 1) * dilation, 0)]
         return jax.lax.conv_general_dilated(x, kernel, (1,), padding, None, (dilation,), ("CNW", "WIO", "CNW"))
 
-    return on_cpu_or_not(lambda x, kernel: _by_products(x, kernel, dilation), natively, x, kernel)
+    return on_cpu_or_not(lambda x, kernel: _by_products(x, kernel, dilation), natively, *promote_dtype(x, kernel))

@@ -3,6 +3,7 @@
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+from flax.linen.dtypes import promote_dtype
 from jaxtyping import Array, Float
 
 from mtad_jax.layers import spectral
@@ -54,7 +55,7 @@ def convolve(
         axes = ("NWC", "WIO", "NWC")
         return jax.lax.conv_general_dilated(x, kernel, (1,), [padding], None, (dilation,), axes) + bias[None, None]
 
-    return on_cpu_or_not(by_products, natively, x, kernel, bias)
+    return on_cpu_or_not(by_products, natively, *promote_dtype(x, kernel, bias))
 
 
 def near_identity(key: Array, shape: tuple[int, int, int]) -> Float[Array, "taps inputs outputs"]:

@@ -1,6 +1,7 @@
 """The temporal convolutional network of Bai, Kolter and Koltun (2018)."""
 
 import math
+from collections.abc import Callable
 
 import flax.linen as nn
 import jax
@@ -37,16 +38,21 @@ class TCN(nn.Module):
         """How many earlier rows an output depends on."""
         return 2 * (self.size - 1) * sum(self.dilations)
 
-    @nn.compact
-    def _block(self, x: Array, index: int, dilation: int) -> Array:
-        hidden = x
-        for layer in range(2):
-            conv = CausalConv(self.features, self.size, dilation, name=f"conv_{index}_{layer}")
-            kernel, bias = conv.weights(len(hidden))
-            hidden = nn.relu(convolve_causally(hidden, kernel, dilation) + bias[:, None, None])
-            dropout = Dropout(self.dropout, name=f"Dropout_{2 * index + layer}")
-            hidden *= dropout(jnp.ones((x.shape[1], self.features), x.dtype)).T[:, :, None]  # a window's whole channel
-        return nn.relu(hidden + Dense(self.features, _pass_through, name=f"skip_{index}").width_first(x))
+    @nn.nowrap
+    def _block(self, index: int, dilation: int) -> Callable[[Array], Array]:
+        convs = [CausalConv(self.features, self.size, dilation, name=f"conv_{index}_{layer}") for layer in range(2)]
+        skip = Dense(self.features, _pass_through, name=f"skip_{index}")
+
+        def block(x: Array) -> Array:
+            hidden = x
+            for conv in convs:
+                kernel, bias = conv.weights(len(hidden))
+                hidden = nn.relu(convolve_causally(hidden, kernel, dilation) + bias[:, None, None])
+                kept = Dropout(self.dropout)(jnp.ones((x.shape[1], self.features), hidden.dtype))
+                hidden *= kept.T[:, :, None]  # a window's whole channel
+            return nn.relu(hidden + skip.width_first(x))
+
+        return block
 
     def __call__(
         self, x: Float[Array, "batch time inputs"], last: int | None = None
@@ -54,6 +60,7 @@ class TCN(nn.Module):
         """With `last`, compute only that many trailing outputs and the rows that they depend on."""
         return self.width_first(x.transpose(2, 0, 1), last).transpose(1, 2, 0)
 
+    @nn.compact
     def width_first(
         self, x: Float[Array, "inputs batch time"], last: int | None = None
     ) -> Float[Array, "features batch kept"]:
@@ -65,9 +72,10 @@ class TCN(nn.Module):
                 wider = math.gcd(*ahead) if last == 1 else 1  # one output reads only every so many rows
                 step, rows = wider // spacing, last + 2 * (self.size - 1) * sum(ahead) // wider
                 x, spacing = x[..., (x.shape[2] - 1) % step :: step][..., -rows:], wider
-            x = self._block(x, index, dilation // spacing)
+            x = self._block(index, dilation // spacing)(x)
         return x[..., -last:] if last else x
 
+    @nn.compact
     def over_windows(self, rows: Float[Array, "row inputs"], time: int) -> Float[Array, "features batch time"]:
         """`width_first` of every window of `time` rows, without dropout.
 
@@ -82,6 +90,6 @@ class TCN(nn.Module):
             return jnp.concatenate([heads, rest(done + jnp.arange(batch))], axis=2)
 
         for index, dilation in enumerate(self.dilations):
-            reach = min(reach + 2 * (self.size - 1) * dilation, time)
-            heads, series = self._block(extended(reach), index, dilation), self._block(series, index, dilation)
+            block, reach = self._block(index, dilation), min(reach + 2 * (self.size - 1) * dilation, time)
+            heads, series = block(extended(reach)), block(series)
         return extended(time)

@@ -42,7 +42,8 @@ def product(kernel: Array, x: Array) -> Array:
 
 def project(x: Float[Array, "inputs *rest"], kernel: Float[Array, "inputs outputs"]) -> Float[Array, "outputs *rest"]:
     """The product with a kernel that is kept as `Dense` keeps it."""
-    return product(jax.lax.optimization_barrier(kernel.T), x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
+    flat = product(jax.lax.optimization_barrier(kernel.T), x.reshape(len(x), -1))
+    return flat.reshape(len(flat), *x.shape[1:])
 
 
 def _affine(kernel: Array, bias: Array, x: Array) -> Array:

@@ -50,7 +50,13 @@ def _name(cell: Any) -> str:
 
 
 def _stamp(cell: Any) -> str:
-    return "" if cell is None else str(cell).strip()
+    text = str(cell).strip()
+    return "" if is_missing(text) else text
+
+
+def _time(stamps: Sequence[str]) -> str | None:
+    """A date without its time of day is no time, as in a file."""
+    return " ".join(stamps) if stamps and all(stamps) else None
 
 
 @contextlib.contextmanager
@@ -133,7 +139,7 @@ class RowReader:
             columns, cells = tuple(row.keys()), [cell for _, cell in row.items()]
             if self._layout.named or set(self._channels) <= set(map(key, columns)):
                 places = self._places(columns)
-                time = " ".join(_stamp(cells[at]) for at in places.times).strip() or None
+                time = _time([_stamp(cells[at]) for at in places.times])
                 entity = None if places.entity is None else _name(cells[places.entity])
                 texts = [None if at is None else cells[at] for at in places.texts]
                 cells = [cells[at] for at in places.channels]
@@ -169,7 +175,7 @@ class RowReader:
         channels, nothing = zip(places.channels, self._layout.channels, strict=True), [None] * len(columns[0])
         values = np.stack([self._numbers(columns[at], name) for at, name in channels], axis=1)
         stamps = zip(*(frames.converted(columns[at], _stamp) for at in places.times), strict=True)
-        times = [" ".join(parts).strip() or None for parts in stamps] or nothing
+        times = list(map(_time, stamps)) or nothing
         entities = nothing if places.entity is None else frames.converted(columns[places.entity], _name)
         texts = [nothing if at is None else frames.cells(columns[at]) for at in places.texts]
         return Batch(values, texts, times, entities)

@@ -174,8 +174,20 @@ def test_frames_of_odd_types_are_read_as_their_rows_are(tmp_path):
     assert_same(detector.stream().update_many(new[::2].drop(columns="host"), entity=0), expected[::2])
 
 
-def test_a_row_whose_time_is_null_is_numbered(case):
+@pytest.mark.parametrize("null", [None, np.nan, pd.NaT, ""])
+def test_a_row_whose_time_is_null_is_numbered(case, null):
     detector, rows, _ = case
-    row = rows.to_dict("records")[0] | {"time": None}
+    row = rows.to_dict("records")[0] | {"time": null}
     assert detector.stream().update(row)["time"] == 0
-    assert detector.stream().update_many(pl.DataFrame([row]))["time"].to_list() == [0]
+    assert detector.stream().update_many(pd.DataFrame([row]))["time"].to_list() == [0]
+
+
+def test_a_date_without_its_time_of_day_isnt_midnight():
+    rows = host(1)
+    rows = rows.assign(date=rows["time"].dt.strftime("%F"), time=rows["time"].dt.strftime("%T"))
+    rows = rows[["date", "time", "load", "flow"]]
+    stream = Detector("pca").fit(rows[:TRAINING]).stream()
+    row = rows.to_dict("records")[TRAINING + 20]
+    stream.update(row)
+    heard = stream.heard()
+    assert stream.update(row | {"time": None, "load": 1.0})["time"] == 1 and stream.heard() == heard

@@ -2,12 +2,13 @@
 
 import contextlib
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mtad_jax.layers import GRU, reverse_only, spectral
+from mtad_jax.layers import GRU, TCN, SameConv, SelfAttention, reverse_only, spectral
 from mtad_jax.layers.causal import convolve_causally
 from mtad_jax.layers.conv import CausalConv, convolve
 from mtad_jax.layers.dropout import keep_mask
@@ -146,6 +147,24 @@ def test_a_trace_with_the_fast_gradients_is_never_reused_without_them():
     with reverse_only(), pytest.raises(TypeError, match="custom_vjp"):
         jax.jvp(function, (x,), (x,))
     assert jax.jvp(function, (x,), (x,))[1] == 18
+
+
+@pytest.mark.parametrize("layer", [TCN(2, dilations=(1,)), SameConv((3,)), SelfAttention(1, 2)])
+def test_a_layer_takes_inputs_of_another_precision(layer):
+    x = jax.random.normal(jax.random.key(0), (2, 5, 3), jnp.bfloat16)
+    params, apply = random_like(jax.eval_shape(layer.init, jax.random.key(0), x)), jax.jit(layer.apply)
+    assert_close(apply(params, x), apply(params, x.astype(jnp.float32)))
+
+
+@pytest.mark.parametrize("batch", [0, 1])
+def test_a_tcns_subclass_can_add_a_dropout_of_its_own(batch):
+    class Thinned(TCN):
+        @nn.compact
+        def __call__(self, x):
+            return nn.Dropout(0.1, deterministic=True)(super().__call__(x))
+
+    found, _ = jax.eval_shape(Thinned(2).init_with_output, jax.random.key(0), jnp.ones((batch, 5, 3)))
+    assert found.shape == (batch, 5, 2)
 
 
 @pytest.mark.parametrize("fast", [False, True])
