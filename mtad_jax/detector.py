@@ -11,16 +11,16 @@ from typing import Any, Self
 import numpy as np
 
 from mtad_jax.engine import store
+from mtad_jax.engine.building import model_and_settings
 from mtad_jax.engine.description import describe, set_aside
 from mtad_jax.engine.detection import traces_of
 from mtad_jax.engine.fleet import Fleet, fit_fleet
 from mtad_jax.engine.scanning import trusted_rows
-from mtad_jax.engine.sizing import left_out, longest_stretches, with_fitting_window
+from mtad_jax.engine.sizing import left_out, longest_stretches
 from mtad_jax.errors import listing, require, require_known
 from mtad_jax.models import registry
 from mtad_jax.models.contract import Model
 from mtad_jax.result import Result
-from mtad_jax.settings import Settings
 from mtad_jax.stream import Stream
 from mtad_jax.support.locks import claimed
 from mtad_jax.support.outputs import require_safe
@@ -149,29 +149,10 @@ class Detector:
         given |= {name: getattr(self, name) for name in ("time_column", "entity_column") if getattr(self, name)}
         return ReadOptions(**given)
 
-    def _build(self, channels: tuple[str, ...], lengths: Sequence[int]) -> tuple[Model, Settings]:
-        overrides = self._overrides()
-        if targets := _names(self.targets):
-            indices = (
-                channels.index(need(one, channels, "target")) if isinstance(one, str) else one for one in targets
-            )
-            overrides["model.targets"] = tuple(indices)
-        if isinstance(self.model, str):
-            settings = registry.settings_for(self.model, len(channels), self.preset, self.seed, overrides)
-        else:
-            config = (self.model if isinstance(self.model, Model) else self.model(len(channels))).config
-            settings = Settings(store.CUSTOM, config, seed=self.seed).override(overrides)
-        if isinstance(self.model, Model):
-            require(settings.model == self.model.config, "a Model's config is fixed. Pass its factory to change it.")
-            require(
-                settings.model.channels == len(channels), f"the Model isn't for the {len(channels)} channels found."
-            )
-            return self.model, settings
-        if "model.window" not in overrides:
-            settings = with_fitting_window(settings, lengths)
-        if isinstance(self.model, str):
-            return registry.build(self.model, settings.model), settings
-        return self.model(**vars(settings.model)), settings
+    def _target_override(self, channels: tuple[str, ...]) -> dict[str, Any]:
+        given = _names(self.targets)
+        indices = tuple(channels.index(need(one, channels, "target")) if isinstance(one, str) else one for one in given)
+        return {"model.targets": indices} if indices else {}
 
     def _fit_fleet(
         self,
@@ -183,7 +164,8 @@ class Detector:
     ) -> Fleet:
         stretches = longest_stretches(usable)
         lengths = on_all_hosts or list(stretches.values())
-        model, settings = self._build(channels, lengths)
+        overrides = self._overrides() | self._target_override(channels)
+        model, settings = model_and_settings(self.model, len(channels), lengths, self.preset, self.seed, overrides)
         short = set(left_out(stretches, lengths, settings.model.window))
         entities = {name: series for name, series in entities.items() if name not in short}
         train, seconds, texts = (

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from mtad_jax.layers import spectral
 from mtad_jax.layers.dense import affine
 from mtad_jax.layers.kernels import on_cpu_or_not, with_own_gradient
+from mtad_jax.layers.windows import sliding_windows
 
 
 def _taps(x: Array, taps: int, padding: tuple[int, int], dilation: int) -> Array:
@@ -90,8 +91,7 @@ class SameConv(nn.Module):
         kernel, bias, inner = jnp.stack(kernels).mean(0), jnp.stack(biases).mean(0), x.shape[1] - 2 * reach
         if rows is None or inner <= 0 or not reach:
             return convolve(x, kernel, bias, (reach, reach), 1)
-        shared = convolve(rows[None], kernel, bias, (0, 0), 1)[0]
-        shared = shared[jnp.arange(len(x))[:, None] + jnp.arange(inner)[None]]
+        shared = sliding_windows(convolve(rows[None], kernel, bias, (0, 0), 1)[0], inner)
         start = convolve(x[:, : 2 * reach], kernel, bias, (reach, 0), 1)
         return jnp.concatenate([start, shared, convolve(x[:, -2 * reach :], kernel, bias, (0, reach), 1)], axis=1)
 

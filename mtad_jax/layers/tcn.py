@@ -48,8 +48,7 @@ class TCN(nn.Module):
             for conv in convs:
                 kernel, bias = conv.weights(len(hidden))
                 hidden = nn.relu(convolve_causally(hidden, kernel, dilation) + bias[:, None, None])
-                kept = Dropout(self.dropout)(jnp.ones((x.shape[1], self.features), hidden.dtype))
-                hidden *= kept.T[:, :, None]  # a window's whole channel
+                hidden = Dropout(self.dropout, spatial=True)(hidden.transpose(1, 2, 0)).transpose(2, 0, 1)
             return nn.relu(hidden + skip.width_first(x))
 
         return block

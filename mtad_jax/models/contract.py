@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mtad_jax.errors import require
+from mtad_jax.layers.windows import sliding_windows as sliding_windows
 from mtad_jax.settings import require_positive
 
 Params = Any
@@ -107,7 +108,3 @@ class Model(NamedTuple):
 @functools.lru_cache(maxsize=16)
 def parameter_shapes(model: Model) -> Params:
     return jax.eval_shape(lambda: model.init(jax.random.key(0)))
-
-
-def sliding_windows(rows: Float[Array, "time channel"], window: int) -> Float[Array, "batch window channel"]:
-    return rows[jnp.arange(len(rows) - window + 1)[:, None] + jnp.arange(window)[None]]
