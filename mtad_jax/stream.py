@@ -161,7 +161,7 @@ class Stream:
         """Score a polars or pandas frame of rows from any entities, or a sequence of what `update` takes.
 
         Returns a frame of `update`'s answers, in the same order. A tick of a large fleet is many times as fast this
-        way. If any row is bad, none is scored.
+        way. If any row is bad, none is scored. A row without a time gets its number, as text if other rows have times.
         """
         if (columns := columns_of(rows)) is not None:
             batch = self._reader.read_columns(columns)
@@ -177,7 +177,9 @@ class Stream:
             batch = self._reader.joined(read)
         times, answers = self._answers(batch)
         owners = {"entity": pl.Series(batch.entities, dtype=pl.String)} if self._layout.fleet else {}
-        return pl.DataFrame(owners | {"time": pl.Series(times, strict=False)} | answers.as_columns(self._fleet.targets))
+        kind = None if times else pl.String if self._reader.has_times(columns) else pl.Int64
+        when = {"time": pl.Series(times, dtype=kind, strict=False)}
+        return pl.DataFrame(owners | when | answers.as_columns(self._fleet.targets))
 
     def catch_up(self, entity: str, series: Series, advance: Callable[[float], None]) -> Trace:
         """Score those of a series' rows that come after the entity's last."""

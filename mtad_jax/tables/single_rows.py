@@ -4,7 +4,7 @@ import contextlib
 import csv
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -131,13 +131,22 @@ class RowReader:
         except (TypeError, ValueError, OverflowError) as error:
             raise InputError(f"{channel}: {error}") from None
 
+    def _goes_by_name(self, columns: Iterable[Any]) -> bool:
+        return self._layout.named or set(self._channels) <= set(map(key, columns))
+
+    def has_times(self, columns: Collection[Any] | None) -> bool:
+        """Whether rows with these columns have times. None stands for the training table's."""
+        if columns is None:
+            return bool(self._layout.time_columns)
+        return self._goes_by_name(columns) and bool(self._places(tuple(columns)).times)
+
     def read(self, row: Any) -> Row:
         """`row` maps column names to cells, or has the channels' values in order."""
         names, time, entity = self._layout.channels, None, None
         texts: list[Any] = [None] * len(self._layout.text_columns)
         if hasattr(row, "keys"):
             columns, cells = tuple(row.keys()), [cell for _, cell in row.items()]
-            if self._layout.named or set(self._channels) <= set(map(key, columns)):
+            if self._goes_by_name(columns):
                 places = self._places(columns)
                 time = _time([_stamp(cells[at]) for at in places.times])
                 entity = None if places.entity is None else _name(cells[places.entity])
@@ -169,7 +178,7 @@ class RowReader:
     def read_columns(self, named: Mapping[Any, Any]) -> Batch:
         """What `read` makes of each row of a frame, a column at a time."""
         columns = list(named.values())
-        if not self._layout.named and not set(self._channels) <= set(map(key, named)):
+        if not self._goes_by_name(named):
             return self.joined([self.read(row) for row in zip(*map(frames.cells, columns), strict=True)])
         places = self._places(tuple(named))
         channels, nothing = zip(places.channels, self._layout.channels, strict=True), [None] * len(columns[0])

@@ -182,6 +182,14 @@ def test_a_row_whose_time_is_null_is_numbered(case, null):
     assert detector.stream().update_many(pd.DataFrame([row]))["time"].to_list() == [0]
 
 
+def test_an_empty_tick_has_the_columns_and_types_of_any_other(case):
+    detector, rows, _ = case
+    timeless = rows.drop(columns="time", errors="ignore")
+    for given in (rows[:5], timeless[:5], rows[:5].to_dict("records"), pl.DataFrame(rows[:5].to_dict("records"))):
+        stream = detector.stream()
+        assert stream.update_many(given[:0]).schema == stream.update_many(given).schema
+
+
 def test_a_date_without_its_time_of_day_isnt_midnight():
     rows = host(1)
     rows = rows.assign(date=rows["time"].dt.strftime("%F"), time=rows["time"].dt.strftime("%T"))
