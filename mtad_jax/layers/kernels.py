@@ -12,9 +12,8 @@ import jax
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_REVERSE_ONLY = jax.make_user_context(
-    False
-)  # part of jit's cache key, so neither kind of trace stands in for the other
+# Both are part of jit's cache key, so that no kind of trace stands in for another.
+_REVERSE_ONLY, _CPU_ONLY = jax.make_user_context(False), jax.make_user_context(False)
 
 
 def reverse_only() -> AbstractContextManager:
@@ -31,9 +30,14 @@ def reverse_only() -> AbstractContextManager:
     return _REVERSE_ONLY(True)
 
 
+def for_default_backend() -> AbstractContextManager:
+    """Promises that what is traced inside is lowered for it. A CPU then skips tracing the accelerators' forms."""
+    return _CPU_ONLY(jax.default_backend() == "cpu")
+
+
 def on_cpu_or_not(cpu: Callable[..., Any], accelerator: Callable[..., Any], *arrays: Any) -> Any:
-    """Two forms of one computation. The choice is made as a program is lowered for its platform."""
-    return jax.lax.platform_dependent(*arrays, cpu=cpu, default=accelerator)
+    """Two forms of one computation. The choice waits until a program is lowered, unless its platform is promised."""
+    return cpu(*arrays) if _CPU_ONLY.value else jax.lax.platform_dependent(*arrays, cpu=cpu, default=accelerator)
 
 
 def for_each(function: Callable[..., Any], *arrays: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from mtad_jax.layers.kernels import for_default_backend
 from mtad_jax.support.progress import announced_if_slow
 from mtad_jax.support.timing import phase
 
@@ -46,7 +47,7 @@ class Compiled:
         if shapes not in self._executables:
             with self._compiling:
                 if shapes not in self._executables:  # another thread may have been first
-                    with phase("compile"):
+                    with phase("compile"), for_default_backend():
                         lowered = self.jitted.lower(*arguments)
                         with announced_if_slow(_waiting_message(), "compiled"):
                             self._executables[shapes] = self._compile(lowered)

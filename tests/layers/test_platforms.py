@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 from mtad_jax.layers import reverse_only
+from mtad_jax.layers.kernels import on_cpu_or_not
 from mtad_jax.parallel import devices
+from mtad_jax.parallel.compiled import Compiled
 from tests.helpers import assert_close, random_params, tiny_model, waves
 
 ROWS = waves(40).astype(np.float32)
@@ -49,6 +51,17 @@ def test_an_accelerator_loops_only_over_time_and_convolves_natively(name, loops,
 def test_a_cpu_gets_loops_that_an_accelerator_doesnt(name):
     on_cpu = operations(name, "cpu")
     assert "convolution" not in on_cpu and on_cpu.count("while") >= operations(name, "cuda").count("while") + 3
+
+
+@pytest.mark.parametrize(("backend", "traced"), [("cpu", []), ("gpu", ["accelerator"])])
+def test_only_a_cpus_own_program_skips_tracing_the_accelerators_form(monkeypatch, backend, traced):
+    seen = []
+    compiled = Compiled(lambda x: on_cpu_or_not(jnp.sin, lambda x: seen.append("accelerator") or jnp.cos(x), x))
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    assert_close(compiled(ROWS), np.sin(ROWS))
+    assert seen == traced
+    for_a_gpu = compiled.jitted.trace(ROWS).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.cosine" in for_a_gpu and "stablehlo.sine" not in for_a_gpu
 
 
 def test_the_default_detectors_two_forms_agree(monkeypatch):
