@@ -20,8 +20,9 @@ def _lists(rows: Sequence[Sequence[str]]) -> pl.Series:
     """Polars is slow to take Python's lists, and quick to split text."""
     if not any(rows):
         return _EMPTY_LIST.new_from_index(0, len(rows))
-    lists = pl.Series([_BETWEEN.join(row) or None for row in rows], dtype=pl.String).str.split(_BETWEEN)
-    return lists.fill_null([]) if lists.null_count() else lists
+    filled = np.array(list(map(bool, rows)))
+    lists = pl.Series([_BETWEEN.join(row) for row in rows if row], dtype=pl.String).str.split(_BETWEEN)
+    return _EMPTY_LIST.clone().append(lists).gather(filled.cumsum() * filled)
 
 
 class Answers(NamedTuple):
@@ -74,7 +75,12 @@ class Answers(NamedTuple):
 
     def as_columns(self, targets: Sequence[str]) -> dict[str, pl.Series]:
         numbers = {name: pl.Series(part, nan_to_null=True) for name, part in self._numbers().items()}
-        return numbers | {"top_channels": _lists(self._top_channels(targets)), "conditions": _lists(self.conditions)}
+        if self.top.size and not np.isnan(self.score).any():  # lists of one length are quicker still
+            names = pl.Series(np.array(targets, object)[self.top.ravel()].tolist(), dtype=pl.String)
+            top = names.reshape(self.top.shape).cast(pl.List(pl.String))
+        else:
+            top = _lists(self._top_channels(targets))
+        return numbers | {"top_channels": top, "conditions": _lists(self.conditions)}
 
 
 @dataclass(slots=True)

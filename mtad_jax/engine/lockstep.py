@@ -14,7 +14,7 @@ from mtad_jax.conditions.watch import Holding
 from mtad_jax.engine.fleet import Fleet
 from mtad_jax.engine.monitor import Context, Monitor, Rows, in_ranges, starts_afresh, tamed
 from mtad_jax.preparing.filling import fill_gaps
-from mtad_jax.preparing.preparer import Preparer
+from mtad_jax.preparing.preparer import TickPreparer
 from mtad_jax.preparing.scaling import Scaler
 from mtad_jax.scoring.last_rows import LastRowScorer
 from mtad_jax.scoring.stacked_stages import StackedStages
@@ -61,6 +61,10 @@ class Lockstep:
     def _scorer(self) -> LastRowScorer:
         return LastRowScorer(self._fleet.model, [one.params for one in self._fleet.entities.values()])
 
+    @functools.cached_property
+    def _prepare(self) -> TickPreparer:
+        return TickPreparer([one.habits for one in self._fleet.entities.values()], self._fleet.settings.data)
+
     def _seat(self, monitor: Monitor) -> int:
         slot, fitted = heapq.heappop(self._free) if self._free else self._slots, monitor.fitted
         self._slots = max(self._slots, slot + 1)
@@ -106,7 +110,9 @@ class Lockstep:
         settings, targets = self._fleet.settings, self._targets
         learnt, trails = self._learnt.read(slots), self._trails.read(slots)
         scaler, position = Scaler._make(learnt[name] for name in Scaler._fields), trails["position"].copy()
-        readings, season = Preparer.of_tick([one.preparer for one in monitors], values, position, seconds)
+        readings, season = self._prepare(
+            learnt["member"], [one.preparer for one in monitors], values, position, seconds
+        )
         plain = fill_gaps((readings - season)[None], settings.data, trails["last_reading"])[0]
         scaled, times = scaler.scale(plain), np.full(len(values), np.nan) if seconds is None else seconds
         windows = self._windows(monitors, trails, scaled, learnt["interval"], times)

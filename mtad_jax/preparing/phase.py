@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mtad_jax.preparing.seasons import PHASE_MEMORY, PHASE_STRIDE, Season, leeway, leeway_from, nearby
+from mtad_jax.preparing.seasons import PHASE_MEMORY, PHASE_STRIDE, Season, leeway
 from mtad_jax.support.clocks import DAY, HOUR, clock_changes, near_clock_change
 from mtad_jax.support.decay import decayed_sums
 
@@ -20,18 +20,18 @@ _RELUCTANCE = 2.0  # to leave the settled phase
 _VALUES_AT_ONCE = 2**21
 
 
-def _known(standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def tamed_readings(standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     known = np.isfinite(standard)
     return known, np.where(known, np.clip(standard, -1e3, 1e3), 0)
 
 
-def _beyond_best(distance: np.ndarray, channels: int | np.ndarray) -> np.ndarray:
+def beyond_best(distance: np.ndarray, channels: int | np.ndarray) -> np.ndarray:
     """(row, candidate), beyond the best candidate's and beyond what noise would explain."""
     excess = distance - distance.min(1, keepdims=True) - np.sqrt(channels)
     return np.clip(excess, 0, _MOST_PER_CHANNEL * channels)
 
 
-def _clock_slots(seconds: np.ndarray, origin: np.ndarray, slot: np.ndarray, count: int | np.ndarray) -> np.ndarray:
+def clock_slots(seconds: np.ndarray, origin: np.ndarray, slot: np.ndarray, count: int | np.ndarray) -> np.ndarray:
     """(row, candidate): on time, and an hour either way."""
     return np.floor((seconds[:, None] + np.array([0, -HOUR, HOUR]) - origin) / slot + 0.5).astype(int) % count
 
@@ -39,20 +39,19 @@ def _clock_slots(seconds: np.ndarray, origin: np.ndarray, slot: np.ndarray, coun
 class Phase:
     def __init__(self, season: Season, interval: float, trained_until: float) -> None:
         self.season, self._interval, self._trained_until = season, interval, trained_until
-        self._nearby, self._timed = np.array(nearby(season)), bool(season.timed)
-        self._clock = origin, slot = float(season.origin), float(season.slot)
+        origin, slot = float(season.origin), float(season.slot)
         self._slots_a_row = (interval if season.timed else 1) / slot
         self._first_slot = 0 if season.timed else origin / slot
         self.state: dict[str, np.ndarray] = {"misfit": np.empty(0), "settled": np.array(0)}
 
     def _misfit(self, standard: np.ndarray, slots: np.ndarray) -> np.ndarray:
-        (known, standard), profile, noise = _known(standard), self.season.profile, self.season.noise
+        (known, standard), profile, noise = tamed_readings(standard), self.season.profile, self.season.noise
         if slots.shape[1] < len(profile):
             distance = (known[:, None] * (standard[:, None] - profile[slots] / noise) ** 2).sum(-1)
         else:
             profile = profile / noise
             distance = np.take_along_axis(known @ profile.T**2 - 2 * standard @ profile.T, slots, 1)
-        return _beyond_best(distance, profile.shape[1])
+        return beyond_best(distance, profile.shape[1])
 
     def _choose(self, misfit: np.ndarray, memory: float) -> np.ndarray:
         """The best candidate after each row. A `memory` of 0 rows judges each row alone, and settles nothing."""
@@ -72,7 +71,7 @@ class Phase:
 
     def _by_the_clock(self, standard: np.ndarray, seconds: np.ndarray) -> np.ndarray:
         season, rows_a_day = self.season, DAY / self._interval
-        slots = _clock_slots(seconds, season.origin, season.slot, len(season.profile))
+        slots = clock_slots(seconds, season.origin, season.slot, len(season.profile))
         self._start_clock(seconds[0])
         misfit, unsure = self._misfit(standard, slots), near_clock_change(seconds)
         edges = [0, *(np.flatnonzero(np.diff(unsure)) + 1), len(seconds)]
@@ -94,7 +93,7 @@ class Phase:
             before += self._choose(misfit, memory).tolist()
         return (unshifted + np.array(before)[np.cumsum(looked_at)]) % count
 
-    def _search_one(self, standard: np.ndarray, row: int) -> int:
+    def search_one(self, standard: np.ndarray, row: int) -> int:
         """`_by_search` for one row, which most of the time needs no look at it."""
         count = len(self.season.profile)
         if row * self._slots_a_row < count or row % PHASE_STRIDE == 0 or len(self.state["misfit"]) != count:
@@ -114,48 +113,17 @@ class Phase:
             parts.append(profile + np.clip(np.nan_to_num(centred[part] - profile), *leeway(self.season, slots)))
         return np.concatenate(parts)
 
-    @staticmethod
-    def _tick_by_the_clock(phases: Sequence["Phase"], standard: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-        """`_by_the_clock`, where each row is another entity's, and `standard` has their channels end to end."""
-        for one, second in zip(phases, seconds.tolist(), strict=True):
-            one._start_clock(second)
-        facts = [(one._interval, *one.season.profile.shape, *one._clock) for one in phases]
-        interval, count, width, origin, slot = np.array(facts).T[..., None]
-        slots = _clock_slots(seconds, origin, slot, count.astype(int))
-        profiles = np.concatenate([one.season.profile.take(own, 0) for one, own in zip(phases, slots, strict=True)], 1)
-        (known, standard), noise = _known(standard), np.concatenate([one.season.noise for one in phases])
-        starts = (np.cumsum(width) - width[:, 0]).astype(int)
-        misfit = _beyond_best(np.add.reduceat(known * (standard - profiles / noise) ** 2, starts, 1).T, width)
-        before, settled = (np.array([one.state[name] for one in phases]) for name in ("misfit", "settled"))
-        unsure, reluctance = near_clock_change(seconds), _RELUCTANCE * (np.arange(3) != settled[:, None])
-        kept = 1 - 1 / np.maximum(_CYCLES_REMEMBERED * DAY / interval, 1)
-        total = misfit + np.where(unsure[:, None], reluctance, kept * before)
-        chosen = total.argmin(1)
-        after = zip(np.where(unsure[:, None], reluctance, total), np.where(unsure, settled, chosen), strict=True)
-        for one, (own_misfit, own_settled) in zip(phases, after, strict=True):
-            one.state = {"misfit": own_misfit.copy(), "settled": own_settled}
-        return slots[np.arange(len(slots)), chosen]
 
-    @staticmethod
-    def of_tick(
-        phases: Sequence["Phase"], centred: np.ndarray, rows: np.ndarray, seconds: np.ndarray | None
-    ) -> np.ndarray:
-        """The season's part of a row from each entity. `centred` has their seasonal channels end to end."""
-        noise, widths = np.concatenate([one.season.noise for one in phases]), [len(one.season.noise) for one in phases]
-        timed = np.array([seconds is not None and one._timed for one in phases])
-        standard, slots, stops = centred / noise, np.empty(len(phases), int), np.cumsum(widths).tolist()
-        if seconds is not None and timed.any():
-            clocked = list(itertools.compress(phases, timed))
-            slots[timed] = Phase._tick_by_the_clock(clocked, standard[np.repeat(timed, widths)], seconds[timed])
-        for at in np.flatnonzero(~timed).tolist():
-            slots[at] = phases[at]._search_one(standard[stops[at] - widths[at] : stops[at]], int(rows[at]))
-        most = max(len(one._nearby) for one in phases)
-        shifts = np.array(
-            [
-                one._nearby if len(one._nearby) == most else np.pad(one._nearby, (0, most - len(one._nearby)))
-                for one in phases
-            ]
-        )
-        places = zip(phases, slots[:, None] + shifts, strict=True)
-        shifted = np.concatenate([one.season.profile.take(own, 0, mode="wrap") for one, own in places], 1)
-        return shifted[0] + np.clip(np.nan_to_num(centred - shifted[0]), *leeway_from(shifted, noise))
+def choose_for_each(phases: Sequence[Phase], misfit: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """The best of the clock's candidates, where each row of `misfit` is another entity's."""
+    for one, second in zip(phases, seconds.tolist(), strict=True):
+        one._start_clock(second)
+    before, settled = (np.array([one.state[name] for one in phases]) for name in ("misfit", "settled"))
+    unsure, reluctance = near_clock_change(seconds), _RELUCTANCE * (np.arange(3) != settled[:, None])
+    kept = 1 - 1 / np.maximum(_CYCLES_REMEMBERED * DAY / np.array([one._interval for one in phases]), 1)
+    total = misfit + np.where(unsure[:, None], reluctance, kept[:, None] * before)
+    chosen = total.argmin(1)
+    after = zip(np.where(unsure[:, None], reluctance, total), np.where(unsure, settled, chosen), strict=True)
+    for one, (own_misfit, own_settled) in zip(phases, after, strict=True):
+        one.state = {"misfit": own_misfit.copy(), "settled": own_settled}
+    return chosen

@@ -10,6 +10,7 @@ from mtad_jax.preparing.filling import fill_gaps
 from mtad_jax.preparing.phase import Phase
 from mtad_jax.preparing.scaling import Scaler, absurd_readings
 from mtad_jax.preparing.seasons import Season, fit_season
+from mtad_jax.preparing.stacked_seasons import StackedSeasons
 from mtad_jax.preparing.trimming import find_faults
 from mtad_jax.settings import DataConfig
 
@@ -106,23 +107,29 @@ class Preparer:
         season[:, own] = self._phase(readings[:, own] - habits.mean[own], position + np.arange(len(values)), seconds)
         return readings, season
 
-    @staticmethod
-    def of_tick(
-        preparers: Sequence["Preparer"], values: np.ndarray, positions: np.ndarray, seconds: np.ndarray | None
+
+class TickPreparer:
+    """What the members' `Preparer`s would give, where each row is another member's."""
+
+    def __init__(self, habits: Sequence[Habits], config: DataConfig) -> None:
+        self._config, self._intervals = config, np.array([one.interval for one in habits])
+        seasons = [one.season for one in habits]
+        self._seasons = StackedSeasons(seasons, [one.mean for one in habits]) if any(seasons) else None
+
+    def __call__(
+        self,
+        members: np.ndarray,
+        preparers: Sequence[Preparer],
+        values: np.ndarray,
+        positions: np.ndarray,
+        seconds: np.ndarray | None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The same, where each row is another entity's."""
-        intervals = np.array([one._interval for one in preparers])
+        intervals = self._intervals[members]
         clock = positions if seconds is None else np.where(np.isnan(intervals), positions, seconds / intervals)
-        readings = _fill_with_constant(
-            Rates.of_tick([one._rates for one in preparers], values, clock), preparers[0]._config
-        )
-        season = np.zeros(readings.shape)
-        if seasonal := [at for at, one in enumerate(preparers) if one._phase]:
-            phases = [one._phase for one in preparers if one._phase]
-            channels = [one.season.channels for one in phases]
-            cells = (np.repeat(seasonal, list(map(len, channels))), np.concatenate(channels))
-            centred = readings[cells] - np.array([one._habits.mean for one in preparers])[cells]
-            season[cells] = Phase.of_tick(
-                phases, centred, positions[seasonal], None if seconds is None else seconds[seasonal]
-            )
+        readings = _fill_with_constant(Rates.of_tick([one._rates for one in preparers], values, clock), self._config)
+        season, phases = np.zeros(readings.shape), {at: one._phase for at, one in enumerate(preparers) if one._phase}
+        if phases and self._seasons:
+            own = np.array(list(phases))
+            times = None if seconds is None else seconds[own]
+            season[own] = self._seasons(members[own], list(phases.values()), readings[own], positions[own], times)
         return readings, season
