@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from mtad_jax.layers import spectral
 from mtad_jax.layers.dense import affine
 from mtad_jax.layers.kernels import on_cpu_or_not, with_own_gradient
-from mtad_jax.layers.windows import sliding_windows
+from mtad_jax.layers.sliding import sliding_windows
 
 
 def _taps(x: Array, taps: int, padding: tuple[int, int], dilation: int) -> Array:

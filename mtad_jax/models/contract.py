@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mtad_jax.errors import require
-from mtad_jax.layers.windows import sliding_windows as sliding_windows
+from mtad_jax.layers.sliding import sliding_windows as sliding_windows
 from mtad_jax.settings import require_positive
 
 Params = Any
