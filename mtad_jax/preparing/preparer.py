@@ -87,8 +87,7 @@ class Preparer:
 
     def __init__(self, habits: Habits, config: DataConfig) -> None:
         self._habits, self._config, self._rates = habits, config, Rates(habits.counters)
-        self._interval = float(habits.interval)
-        self._phase = habits.season and Phase(habits.season, self._interval, float(habits.last_second))
+        self._phase = habits.season and Phase(habits.season, float(habits.interval), float(habits.last_second))
 
     @property
     def parts(self) -> dict[str, Rates | Phase]:

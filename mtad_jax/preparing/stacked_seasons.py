@@ -73,11 +73,8 @@ class StackedSeasons:
         cells = self._cells(numbers)
         places, noise = (cells.owner, self._channel[cells.kept_at]), self._noise[cells.kept_at]
         centred = readings[places] - self._mean[cells.kept_at]
-        standard, slots, timed = (
-            centred / noise,
-            np.empty(len(phases), int),
-            self._timed[numbers] & (seconds is not None),
-        )
+        standard, slots = centred / noise, np.empty(len(phases), int)
+        timed = self._timed[numbers] & (seconds is not None)
         if seconds is not None and timed.any():
             clocked = list(itertools.compress(phases, timed))
             slots[timed] = self._by_the_clock(numbers[timed], clocked, standard[timed[cells.owner]], seconds[timed])
