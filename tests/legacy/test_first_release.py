@@ -1,6 +1,5 @@
-"""What a released program may use. Add to fixtures/public.json freely, and never take anything out."""
+"""What a program written against 5ecdc37 may use, its module paths included. `test_releases.py` has later ones."""
 
-import argparse
 import importlib
 import inspect
 import json
@@ -10,28 +9,14 @@ import sys
 import pytest
 
 from mtad_jax import Detector
-from mtad_jax.cli.main import build_parser
 from mtad_jax.metrics import Labels, Scored, evaluate
 from mtad_jax.models import registry
-from tests.helpers import ROOT, finish, script, waves
+from tests.helpers import ROOT, waves
+from tests.legacy import offered
+from tests.legacy.offered import resolve
 
 PUBLIC = json.loads((ROOT / "tests/fixtures/public.json").read_text())
-
-
 MODULES = json.loads((ROOT / "tests/fixtures/modules-5ecdc37.json").read_text())
-
-
-def resolve(dotted):
-    module, _, names = dotted.partition(":")
-    found = importlib.import_module(module)
-    for name in names.split("."):
-        found = getattr(found, name)
-    return found
-
-
-def flags(command):
-    (commands,) = (one for one in build_parser()._actions if isinstance(one, argparse._SubParsersAction))
-    return [flag for action in commands.choices[command]._actions for flag in action.option_strings]
 
 
 def test_names_keep_their_arguments_in_order():
@@ -77,13 +62,11 @@ def test_the_released_report_functions_take_a_result(tmp_path):
     assert resolve("mtad_jax.report.payload:entity_payload")(result, [], 1, None)["count"] == 20
 
 
-@pytest.mark.parametrize("command", PUBLIC["commands"])
-def test_commands_keep_their_flags(command):
-    assert set(PUBLIC["commands"][command]) <= set(flags(command))
-
-
-def test_the_training_script_keeps_its_flags():
-    assert set(PUBLIC["train.py"]) <= set(finish(script("experiments/train.py", "--help"))[0].split())
+def test_commands_and_the_training_script_keep_their_flags():
+    now = {program: {flag.split()[0] for flag in flags} for program, flags in offered.flags().items()}
+    then = {f"mtad {name}": flags for name, flags in PUBLIC["commands"].items()}
+    for program, flags in (then | {"experiments/train.py": PUBLIC["train.py"]}).items():
+        assert set(flags) <= {"-h", *now[program]}, program
 
 
 def test_settings_and_output_fields_keep_their_names():
