@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from mtad_jax import models
     from mtad_jax.detector import Detector
 
-__version__ = "0.1.0"
+__version__ = "0.3.0.dev0"
 __all__ = ["Detector", "InputError", "__version__", "models"]
 
 aliases.install()
