@@ -4,10 +4,9 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from flax.linen.dtypes import promote_dtype
 from jaxtyping import Array, Float
 
-from mtad_jax.layers.kernels import on_cpu_or_not, with_own_gradient
+from mtad_jax.layers.kernels import in_common_dtype, on_cpu_or_not, with_own_gradient
 from mtad_jax.layers.width_first import project
 
 
@@ -51,4 +50,4 @@ def convolve_causally(
         padding = [((len(kernel) - 1) * dilation, 0)]
         return jax.lax.conv_general_dilated(x, kernel, (1,), padding, None, (dilation,), ("CNW", "WIO", "CNW"))
 
-    return on_cpu_or_not(lambda x, kernel: _by_products(x, kernel, dilation), natively, *promote_dtype(x, kernel))
+    return on_cpu_or_not(lambda x, kernel: _by_products(x, kernel, dilation), natively, *in_common_dtype(x, kernel))

@@ -3,12 +3,11 @@
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from flax.linen.dtypes import promote_dtype
 from jaxtyping import Array, Float
 
 from mtad_jax.layers import spectral
 from mtad_jax.layers.dense import affine
-from mtad_jax.layers.kernels import on_cpu_or_not, with_own_gradient
+from mtad_jax.layers.kernels import in_common_dtype, on_cpu_or_not, with_own_gradient
 from mtad_jax.layers.sliding import sliding_windows
 
 
@@ -56,7 +55,7 @@ def convolve(
         axes = ("NWC", "WIO", "NWC")
         return jax.lax.conv_general_dilated(x, kernel, (1,), [padding], None, (dilation,), axes) + bias[None, None]
 
-    return on_cpu_or_not(by_products, natively, *promote_dtype(x, kernel, bias))
+    return on_cpu_or_not(by_products, natively, *in_common_dtype(x, kernel, bias))
 
 
 def near_identity(key: Array, shape: tuple[int, int, int]) -> Float[Array, "taps inputs outputs"]:

@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -33,6 +34,12 @@ def reverse_only() -> AbstractContextManager:
 def for_default_backend() -> AbstractContextManager:
     """Promises that what is traced inside is lowered for it. A CPU then skips tracing the accelerators' forms."""
     return _CPU_ONLY(jax.default_backend() == "cpu")
+
+
+def in_common_dtype(*arrays: jax.Array) -> list[jax.Array]:
+    """For `lax` operations, which promote nothing themselves."""
+    dtype = jnp.result_type(float, *arrays)
+    return [jnp.asarray(array, dtype) for array in arrays]
 
 
 def on_cpu_or_not(cpu: Callable[..., Any], accelerator: Callable[..., Any], *arrays: Any) -> Any:

@@ -1,6 +1,7 @@
 """`jax.jit`, with the time spent compiling kept apart from the time spent running."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import jax
 
 from mtad_jax.layers.kernels import for_default_backend
+from mtad_jax.parallel import lapack
 from mtad_jax.support.progress import announced_if_slow
 from mtad_jax.support.timing import phase
 
@@ -31,12 +33,19 @@ class Compiled:
         cpu_options: Mapping[str, Any] | None = None,
         **jit_options: Any,
     ) -> None:
-        self.jitted = jax.jit(function, **jit_options)
+        self._function, self._jit = function, functools.partial(jax.jit, **jit_options)
+        self.jitted = self._jit(function)
         self._cpu_options = {**(_QUICK_TO_COMPILE if brief else {}), **(cpu_options or {})}
         self._executables: dict[Any, Callable[..., Any]] = {}
         self._compiling = threading.Lock()
 
-    def _compile(self, lowered: Any) -> Callable[..., Any]:
+    def _lower(self, arguments: tuple[Any, ...]) -> jax.stages.Lowered:
+        lowered = self.jitted.lower(*arguments)
+        if lapack.can_deadlock() and lapack.has_batched_call(lowered):  # only a user's own model has one
+            return self._jit(lapack.one_matrix_at_a_time(self._function)).lower(*arguments)
+        return lowered
+
+    def _compile(self, lowered: jax.stages.Lowered) -> Callable[..., Any]:
         if self._cpu_options and jax.default_backend() == "cpu":
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # another version of XLA may lack the option
                 return lowered.compile(self._cpu_options)
@@ -48,7 +57,7 @@ class Compiled:
             with self._compiling:
                 if shapes not in self._executables:  # another thread may have been first
                     with phase("compile"), for_default_backend():
-                        lowered = self.jitted.lower(*arguments)
+                        lowered = self._lower(arguments)
                         with announced_if_slow(_waiting_message(), "compiled"):
                             self._executables[shapes] = self._compile(lowered)
         return self._executables[shapes](*arguments)

@@ -9,7 +9,6 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mtad_jax.parallel.compiled import Compiled
-from mtad_jax.parallel.lapack import one_matrix_at_a_time
 
 AXIS = "entity"
 
@@ -47,8 +46,8 @@ def resolve_parallel(parallel: str) -> str:
 
 def on_each_device(function: Callable[..., Any], in_specs: Any, size: int | None, **jit_options: Any) -> Compiled:
     """Run `function` on each device's part of the arguments, and join the results along their first axis."""
-    safe, out_specs = one_matrix_at_a_time(function), PartitionSpec(AXIS)
-    sharded = jax.shard_map(safe, mesh=mesh(size), in_specs=in_specs, out_specs=out_specs, check_vma=False)
+    out_specs = PartitionSpec(AXIS)
+    sharded = jax.shard_map(function, mesh=mesh(size), in_specs=in_specs, out_specs=out_specs, check_vma=False)
     return Compiled(sharded, **jit_options)
 
 

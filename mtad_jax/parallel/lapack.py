@@ -1,64 +1,50 @@
-"""Keeps linear algebra from deadlocking XLA's CPU threads.
+"""Keeps batched linear algebra from deadlocking XLA's CPU threads, before jaxlib 0.11.1.
 
-Given a batch of matrices, jaxlib's LAPACK kernels hand pieces to the thread pool that they run on, and wait. When
-every thread of the pool is waiting so, whether for several devices or for one, nothing runs again. A single matrix is
-handled in place. Models needn't know this, nor `vmap`: the batched calls are turned into loops after tracing.
+Given a batch of matrices, those releases' LAPACK kernels hand pieces to the thread pool that they run on, and wait.
+When every thread of the pool is waiting so, nothing runs again. A single matrix is handled in place, so the built-in
+models solve one at a time. This module is for a user's own code.
 """
 
 import functools
+import importlib.metadata
+import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, primitives
 
-_LAPACK = {
-    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr", "qr"),
-    *("schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
-}
+_FIRST_SAFE_JAXLIB = (0, 11, 1)
+_BATCHED_CALL = re.compile(r'@lapack_(?!.*num_batch_dims = "0")')
 
 
-def _as_loop(equation: JaxprEqn) -> JaxprEqn:
-    operands: list[Any] = [variable.aval for variable in equation.invars]
-
-    def looped(batch_axes: int, matrices: tuple) -> Any:
-        if not batch_axes:
-            return equation.primitive.bind(*matrices, **equation.params)
-        return jax.lax.map(functools.partial(looped, batch_axes - 1), matrices)
-
-    batch_axes = max(operand.ndim for operand in operands) - 2
-    loop = jax.make_jaxpr(functools.partial(looped, batch_axes))(tuple(operands))
-    return equation.replace(primitive=primitives.closed_call_p, params={"call_jaxpr": loop})
+@functools.cache
+def can_deadlock() -> bool:
+    """Whether a batched decomposition or solve can hang, on this backend and release."""
+    release = tuple(map(int, re.findall(r"\d+", importlib.metadata.version("jaxlib"))[:3]))
+    return release < _FIRST_SAFE_JAXLIB and jax.default_backend() == "cpu"
 
 
-def _unbatched(part: Any) -> Any:
-    """`part` is a jaxpr, an equation, or any of an equation's parameters. It comes back itself if unchanged."""
-    if isinstance(part, JaxprEqn):
-        if part.primitive.name in _LAPACK and any(one.aval.ndim > 2 for one in part.invars):  # type: ignore[attr-defined]
-            return _as_loop(part)
-        values = _unbatched(given := tuple(part.params.values()))
-        return part if values is given else part.replace(params=dict(zip(part.params, values, strict=True)))
-    if isinstance(part, ClosedJaxpr):
-        inner = _unbatched(part.jaxpr)
-        return part if inner is part.jaxpr else part.replace(jaxpr=inner)
-    if isinstance(part, Jaxpr):
-        equations = _unbatched(given := tuple(part.eqns))
-        return part if equations is given else part.replace(eqns=list(equations))
-    if isinstance(part, tuple):
-        items = [_unbatched(item) for item in part]
-        if any(new is not old for new, old in zip(items, part, strict=True)):
-            return type(part)(*items) if hasattr(part, "_fields") else tuple(items)
-    return part
+def has_batched_call(lowered: jax.stages.Lowered) -> bool:
+    return _BATCHED_CALL.search(lowered.as_text()) is not None
 
 
 def one_matrix_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, with each batched decomposition or solve as a loop over its matrices, if this is a CPU."""
-    if jax.default_backend() != "cpu":
+    """Make a function's batched `jnp.linalg` calls safe from the deadlock of older JAX releases on a CPU.
+
+    Args:
+        function: A function that JAX can trace, whose positional arguments are arrays or trees of them.
+
+    Returns:
+        A function with the same results, in which each batched decomposition or solve is a loop over its matrices.
+        On an accelerator, and from jaxlib 0.11.1, nothing can deadlock, and this is `function` itself.
+
+    >>> import jax.numpy as jnp
+    >>> invert_all = jax.jit(one_matrix_at_a_time(jax.vmap(jnp.linalg.inv)))
+    >>> invert_all(jnp.array([[[2.0]], [[4.0]]])).ravel().tolist()
+    [0.5, 0.25]
+    """
+    if not can_deadlock():
         return function
+    from mtad_jax.parallel.lapack_loops import with_loops
 
-    def rewritten(*arguments: Any) -> Any:
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        outputs = jaxpr_as_fun(_unbatched(traced))(*jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-    return rewritten
+    return with_loops(function)

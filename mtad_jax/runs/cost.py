@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from mtad_jax.models.contract import Model, parameter_shapes
 
@@ -21,14 +20,20 @@ class Cost(NamedTuple):
     score_flops: float
 
 
-def _flops(jaxpr: Jaxpr) -> int:
+def _inner_programs(equation: Any) -> list[Any]:
+    """The jaxprs among its parameters: the body of a call or a loop, or the branches of a condition."""
+    values = (value if isinstance(value, tuple) else (value,) for value in equation.params.values())
+    return [item for items in values for item in items if hasattr(item, "eqns")]
+
+
+def _flops(jaxpr: Any) -> int:
     total = 0
     for equation in jaxpr.eqns:
         if equation.primitive.name == "dot_general":
             (contracted, _), _ = equation.params["dimension_numbers"]
-            left, output = (one.aval.shape for one in (equation.invars[0], equation.outvars[0]))  # type: ignore[attr-defined]
+            left, output = (one.aval.shape for one in (equation.invars[0], equation.outvars[0]))
             total += 2 * math.prod(output) * math.prod(left[axis] for axis in contracted)
-        inner = [_flops(one) for one in jaxprs_in_params(equation.params)]
+        inner = [_flops(program) for program in _inner_programs(equation)]
         if equation.primitive.name == "cond":
             inner = inner[:1]  # the branches are one computation, for different platforms
         total += sum(inner) * (equation.params["length"] if equation.primitive.name == "scan" else 1)
@@ -40,7 +45,7 @@ def matmul_flops(function: Callable[..., Any], *arguments: Any) -> int:
     >>> matmul_flops(jax.numpy.matmul, np.ones((2, 3)), np.ones((3, 5)))
     60
     """
-    return _flops(jax.make_jaxpr(function)(*arguments).jaxpr)
+    return _flops(jax.make_jaxpr(function)(*arguments))
 
 
 def cost(model: Model) -> Cost:

@@ -12,7 +12,6 @@ from jaxtyping import Array
 from mtad_jax.models.contract import Errors, Model, Params
 from mtad_jax.parallel import devices
 from mtad_jax.parallel.compiled import Compiled
-from mtad_jax.parallel.lapack import one_matrix_at_a_time
 from mtad_jax.parallel.threads import on_every_core, thread_count
 from mtad_jax.scoring.windows import POSITIONS, first_errors
 
@@ -41,7 +40,7 @@ def last_row_scorer(model: Model, parallel: str) -> Compiled:
             return jax.vmap(of_entity)(jnp.arange(len(members)))
         return first_errors(of_entity, count, len(members))
 
-    return Compiled(one_matrix_at_a_time(score), brief=model.solve is not None, cpu_options=_CPU_OPTIONS)
+    return Compiled(score, brief=model.solve is not None, cpu_options=_CPU_OPTIONS)
 
 
 def _aligned_zeros(count: int, like: np.ndarray) -> np.ndarray:

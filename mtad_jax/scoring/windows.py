@@ -12,7 +12,6 @@ from jaxtyping import Array
 from mtad_jax.models.contract import Errors, Model, Params, parameter_shapes
 from mtad_jax.parallel import devices
 from mtad_jax.parallel.compiled import Compiled
-from mtad_jax.parallel.lapack import one_matrix_at_a_time
 from mtad_jax.support.machine import core_count
 from mtad_jax.support.trees import nbytes
 
@@ -67,12 +66,12 @@ def _chunk_scorer(model: Model, tile: int, device_count: int) -> Compiled:
 
 @functools.lru_cache(maxsize=16)
 def _row_scorer(model: Model) -> Compiled:
-    return Compiled(one_matrix_at_a_time(model.score), brief=model.solve is not None)
+    return Compiled(model.score, brief=model.solve is not None)
 
 
 @functools.lru_cache(maxsize=16)
-def _jitted(function: Callable) -> Callable:
-    return jax.jit(one_matrix_at_a_time(function))
+def _applier(model: Model) -> Compiled:
+    return Compiled(model.apply)
 
 
 class WindowScorer:
@@ -122,7 +121,7 @@ class WindowScorer:
         """Each attention map, averaged over `batch` of the windows that end at `ends`."""
         picked = ends[np.linspace(0, len(ends) - 1, batch).round().astype(int)]
         windows = rows.take(picked[:, None] + np.arange(1 - self._model.config.window, 1), axis=0, mode="clip")
-        outputs = _jitted(self._model.apply)(self._on_one_device, windows)
+        outputs = _applier(self._model)(self._on_one_device, windows)
         return {name: np.asarray(maps).mean(0) for name, maps in outputs.items() if name.endswith("attention")}
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from mtad_jax.layers.kernels import reverse_only
 from mtad_jax.models.contract import Model, Params
-from mtad_jax.parallel import devices
+from mtad_jax.parallel import devices, lapack
 from mtad_jax.parallel.compiled import Compiled
 from mtad_jax.settings import Settings, TrainingConfig
 from mtad_jax.support.progress import log, progress
@@ -70,7 +70,7 @@ def _fleet_solver(model: Model, parallel: str, size: int | None) -> Compiled:
         use = jnp.zeros(len(job.series), bool).at[job.ends].max(jnp.arange(len(job.ends)) < job.windows)
         return model.solve(model.init(_key(job)), job.series, use)
 
-    return devices.over_entities(solve, parallel, size=size, brief=True)
+    return devices.over_entities(solve, "map" if lapack.can_deadlock() else parallel, size=size, brief=True)
 
 
 def _descend(
@@ -105,9 +105,9 @@ def _descend(
 
 
 @functools.lru_cache(maxsize=16)
-def _settler(model: Model) -> Callable[[Params, np.ndarray], Params]:
+def _settler(model: Model) -> Compiled:
     assert model.settle is not None
-    return jax.jit(model.settle)
+    return Compiled(model.settle)
 
 
 def _settled(model: Model, params: Params, job: Job) -> Params:

@@ -66,9 +66,9 @@ def test_only_a_cpus_own_program_skips_tracing_the_accelerators_form(monkeypatch
 
 def test_the_default_detectors_two_forms_agree(monkeypatch):
     function, params = work("auto")
-    expected = jax.jit(devices.one_matrix_at_a_time(function))(params)
+    expected = jax.jit(function)(params)
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arrays, cpu, default: default(*arrays))
-    assert_close(jax.jit(devices.one_matrix_at_a_time(work("auto")[0]))(params), expected, 2e-3)
+    assert_close(jax.jit(work("auto")[0])(params), expected, 2e-3)
 
 
 def test_an_accelerator_takes_its_entities_at_once_and_tells_its_memory(monkeypatch):
