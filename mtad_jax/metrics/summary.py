@@ -8,6 +8,7 @@ import numpy as np
 from mtad_jax.errors import require
 from mtad_jax.metrics import root_cause
 from mtad_jax.metrics.affiliation import affiliation_f1
+from mtad_jax.metrics.flags import as_flags, per_row
 from mtad_jax.metrics.ranking import areas, best_f1, point_adjust
 from mtad_jax.metrics.volume import volumes
 from mtad_jax.settings import DELAY, VUS_BUFFER
@@ -44,9 +45,10 @@ class _Judged(NamedTuple):
 
 
 def _judge(labels: Labels, scored: Scored) -> tuple[_Judged, np.ndarray]:
-    truth, alerts = np.asarray(labels.is_anomaly, bool), np.asarray(scored.is_anomaly, bool)
-    score = np.asarray(scored.score, float)
-    require(len(truth) == len(score) == len(alerts), f"there are {len(truth)} labels for {len(score)} scores.")
+    truth, alerts = as_flags("labels", labels.is_anomaly), as_flags("flags", scored.is_anomaly)
+    score = per_row("scores", scored.score)
+    require(len(truth) == len(score), f"there are {len(truth)} labels for {len(score)} scores.")
+    require(len(alerts) == len(score), f"there are {len(alerts)} flags for {len(score)} scores.")
     require(len(score) and np.isfinite(score).all(), "scores must be finite, and there must be at least one.")
     events = runs(truth)
     anomalies_before = np.r_[0, np.cumsum(truth)]
@@ -108,7 +110,7 @@ def evaluate(labels: Labels, scored: Scored, buffer: int = VUS_BUFFER, delay: in
 
 def headline(labels: Labels, score: np.ndarray, alerts: np.ndarray) -> tuple[float, float, float]:
     """Just AUC-PR, F1 and the false-positive rate, quickly. The labels must hold both classes."""
-    truth = np.asarray(labels.is_anomaly, bool)
+    truth, alerts = as_flags("labels", labels.is_anomaly), as_flags("flags", alerts)
     return (
         areas(truth, score)[0],
         float(2 * (truth & alerts).sum() / (truth.sum() + alerts.sum())),

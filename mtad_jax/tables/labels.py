@@ -38,7 +38,9 @@ def _label_values(sheet: Sheet, others: list[str], options: ReadOptions) -> np.n
     require(name, f"{sheet.source} has the columns {listing(sheet.frame.columns)}. Pass --label-column to pick one.")
     values = columns.to_labels(sheet.frame[str(name)])
     if values is None:
-        raise InputError(f"{sheet.source}: column {name!r} must hold 0 for a normal row and 1 for an anomaly.")
+        signed = (sheet.frame[str(name)].cast(pl.String).cast(pl.Float64, strict=False) == -1).any()
+        hint = " It holds -1, which scikit-learn gives to an outlier, and other tools to a normal row." * signed
+        raise InputError(f"{sheet.source}: column {name!r} must hold 0 for a normal row and 1 for an anomaly.{hint}")
     return values
 
 

@@ -109,3 +109,27 @@ def test_joined_entities_share_their_best_threshold():
     scored = {name: Scored(np.array([low, low + 1.0]), np.zeros(2)) for name, low in (("a", 0), ("b", 5))}
     best = [evaluate_fleet(labels, scored, joined=joined)["pooled"]["oracle_f1"] for joined in (False, True)]
     assert best == [1, pytest.approx(0.8)]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ([1, -1, -1, 1], "scikit-learn's, pass (labels|flags) == -1"),
+        ([0, 1, -1, 0], "and hold -1.0"),
+        ([0.1, 0.9, 0.8, 0.1], "and hold 0.1, 0.8, 0.9"),
+        ([0, 1, np.nan, 0], "and hold nan"),
+        (["normal", "attack", "attack", "normal"], "must be numbers"),
+        (np.eye(4), "one value for each row"),
+    ],
+)
+def test_what_is_no_flag_is_refused_by_name(flags, message):
+    truth = np.array([0, 1, 1, 0])
+    for labels, alerts in ((flags, truth), (truth, flags)):
+        with pytest.raises(InputError, match=message):
+            evaluate(Labels(labels), Scored(truth, alerts))
+
+
+@pytest.mark.parametrize("flags", [[0, 1, 1, 0], [0.0, 2.0, 1.0, 0.0], [[0], [1], [1], [0]], list("0110")])
+def test_perfect_flags_are_perfect_in_any_form(flags):
+    assert evaluate(Labels(flags), Scored(np.array([0, 1, 1, 0]), flags))["precision"] == 1
+    assert evaluate(Labels(flags), Scored(np.array([0, 1, 1, 0]), flags))["anomaly_rate"] == 0.5
