@@ -61,11 +61,13 @@ def _running(command: Sequence[str], address: str, seconds: int) -> Iterator[str
 def prometheus(
     folder: Path, address: str, config: str = "", seconds: int = 600
 ) -> contextlib.AbstractContextManager[str]:
-    (path := folder / "prometheus.yml").write_text(config)
+    (path := folder / "prometheus.yml").write_text(config, encoding="utf-8")
     return _running(["prometheus", f"--config.file={path}", f"--storage.tsdb.path={folder / 'data'}"], address, seconds)
 
 
 def alertmanager(folder: Path, address: str, seconds: int = 600) -> contextlib.AbstractContextManager[str]:
-    (path := folder / "alertmanager.yml").write_text("route: {receiver: nobody}\nreceivers: [{name: nobody}]\n")
+    (path := folder / "alertmanager.yml").write_text(
+        "route: {receiver: nobody}\nreceivers: [{name: nobody}]\n", "utf-8"
+    )
     flags = [f"--config.file={path}", f"--storage.path={folder / 'alerts'}", "--cluster.listen-address="]
     return _running(["prometheus-alertmanager", *flags], address, seconds)

@@ -48,8 +48,8 @@ def _backfill(folder: Path, entities: int, channels: int, step: int, rows: int) 
 def _megabytes(pid: int) -> float:
     """Resident, with the process that fits."""
     try:
-        own = int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * 4096 / 2**20
-        children = " ".join(path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/children"))
+        own = int(Path(f"/proc/{pid}/statm").read_text(encoding="utf-8").split()[1]) * 4096 / 2**20
+        children = " ".join(path.read_text(encoding="utf-8") for path in Path(f"/proc/{pid}/task").glob("*/children"))
     except OSError:
         return 0
     return own + sum(_megabytes(int(child)) for child in children.split())

@@ -25,7 +25,7 @@ from mtad_jax.support.outputs import require_can_write
 
 def _one_set(spec: RunSpec, rotate: bool) -> dict[str, Any]:
     path = spec.out / f"{spec.dataset}.json"
-    kept = json.loads(path.read_text()) if path.exists() else {}
+    kept = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
     if kept.get("request") != spec.request() or (rotate and not kept["grid"]):
         entities = datasets.source(spec.dataset).entities(datasets.data_root(spec.data_dir), spec.entities)
         share = fit_and_score(spec, entities, spec.out / "checkpoints" / spec.dataset)

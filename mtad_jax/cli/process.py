@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import io
 import logging
 import os
 import sys
@@ -54,6 +55,12 @@ def _drop_standard_output() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
+def _escape_what_cannot_be_encoded() -> None:
+    """As Python does on standard error. A pipe on Windows has a code page, which lacks most scripts."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.closed:
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
 def show(content: str | bytes | memoryview) -> None:
     """Write a result to standard output, at once."""
     try:
@@ -101,6 +108,7 @@ def _logging(quiet: bool) -> Iterator[None]:
 def command(quiet: bool = False) -> Iterator[None]:
     restore_signals = stop_on_signals()
     hush_orbax()
+    _escape_what_cannot_be_encoded()
     try:
         with _logging(quiet):
             try:

@@ -28,7 +28,7 @@ def load(root: Path, name: str, paper: bool = False) -> Recording:
         values, times = table.select("value").to_numpy(), table["timestamp"]
         seconds = times.str.to_datetime("%F %T").dt.epoch("s").cast(pl.Float64).to_numpy()
     with reading(root / "NAB" / "labels.json") as path:
-        stamps = [stamp[:19] for stamp in json.loads(path.read_text())[f"realKnownCause/{name}.csv"]]
+        stamps = [stamp[:19] for stamp in json.loads(path.read_text(encoding="utf-8"))[f"realKnownCause/{name}.csv"]]
     truth = around(np.flatnonzero(times.is_in(stamps)), 4, 3, len(values))
     if paper:
         return Recording(values, values, ("value",), Labels(truth))

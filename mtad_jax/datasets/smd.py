@@ -41,7 +41,7 @@ def entities(root: Path, wanted: Sequence[str] | None) -> list[str]:
 def _causes(path: Path) -> list[Cause]:
     causes = []
     with reading(path):
-        for line in path.read_text().split():
+        for line in path.read_text(encoding="utf-8").split():
             rows, channels = line.split(":")
             start, stop = rows.split("-")
             causes.append(Cause(int(start), int(stop), tuple(int(channel) - 1 for channel in channels.split(","))))

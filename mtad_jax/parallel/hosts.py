@@ -89,7 +89,7 @@ class Team:
 
     def _beat(self) -> None:
         with contextlib.suppress(OSError):
-            (self.folder(self.index) / "alive").write_text(secrets.token_hex(8))
+            (self.folder(self.index) / "alive").write_text(secrets.token_hex(8), encoding="ascii")
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:

@@ -27,7 +27,7 @@ class Share:
         write_json(folder / "share.json", {"causes": causes, "diverged": self.fleet.diverged})
 
     def absorb(self, folder: Path) -> None:
-        listed = json.loads((folder / "share.json").read_text())
+        listed = json.loads((folder / "share.json").read_text(encoding="utf-8"))
         self.fleet.diverged += listed["diverged"]
         if listed["causes"]:
             other, _ = store.load(folder / "model")

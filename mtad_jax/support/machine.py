@@ -15,7 +15,7 @@ _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 def _control_groups(controller: str) -> Iterator[Path]:
     """The folders of this process's control groups and their ancestors, whose limits all apply."""
     with contextlib.suppress(OSError, ValueError):
-        for line in _MEMBERSHIP.read_text().splitlines():
+        for line in _MEMBERSHIP.read_text(encoding="utf-8").splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or controller in controllers.split(","):  # version 2 names none
                 own = Path(path.lstrip("/"))
@@ -25,7 +25,7 @@ def _control_groups(controller: str) -> Iterator[Path]:
 def _numbers(folder: Path, *names: str) -> list[int]:
     """Empty where there is no limit."""
     try:
-        numbers = [int(word) for name in names for word in (folder / name).read_text().split()]
+        numbers = [int(word) for name in names for word in (folder / name).read_text(encoding="utf-8").split()]
     except (OSError, ValueError):
         return []
     return numbers if all(number > 0 for number in numbers) else []
@@ -47,7 +47,7 @@ def core_count() -> int:
 def _memory_in_use() -> tuple[int, int]:
     """The bytes of address space, and of memory proper. Zero where the system doesn't say."""
     try:
-        reserved, resident = Path("/proc/self/statm").read_text().split()[:2]
+        reserved, resident = Path("/proc/self/statm").read_text(encoding="utf-8").split()[:2]
     except OSError:
         return 0, 0
     return int(reserved) * mmap.PAGESIZE, int(resident) * mmap.PAGESIZE

@@ -1,9 +1,12 @@
 """No output replaces what is needed, and each is checked before the work."""
 
+import io
+import sys
 from pathlib import Path
 
 import pytest
 
+from mtad_jax.cli.main import main
 from tests.helpers import contents
 from tests.samples import cells, text, write
 
@@ -45,3 +48,22 @@ def test_a_full_disk_is_one_message(fitted):
     for flag in ("--out", "--events", "--report"):
         errors = fitted("detect", "model", "test.csv", flag, "/dev/full", "--quiet", code=2).err
         assert errors.count("\n") == 1 and "can't write /dev/full: No space left" in errors
+
+
+def test_names_outside_the_code_page_are_escaped_in_text_and_kept_in_tables(mtad, tmp_path, monkeypatch):
+    def printed(*arguments):
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "stdout", pipe := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+            main(arguments)
+        return pipe.buffer.getvalue()
+
+    write(tmp_path / "train.csv", [["time", "ток", "pressure", "flow"], *cells(400)[1:]])
+    mtad("fit", "train.csv", "--out", "model", "--model", "linear")
+    assert rb"\u0442\u043e\u043a" in printed("show", "model")
+    assert "ток".encode() in printed("detect", "model", "train.csv")
+
+
+def test_labels_of_minus_one_are_refused_by_name(fitted, tmp_path):
+    fitted("detect", "model", "test.csv", "--out", "alerts.csv")
+    write(tmp_path / "labels.csv", [["label"], *[["1"], ["-1"]] * 100])
+    assert "scikit-learn" in fitted("evaluate", "alerts.csv", "--labels", "labels.csv", code=2).err
