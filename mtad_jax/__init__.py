@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from mtad_jax.errors import InputError
 from mtad_jax.legacy import aliases
+from mtad_jax.support.forking import watch_for_forks
 
 if TYPE_CHECKING:
     from mtad_jax import models
@@ -14,6 +15,7 @@ __version__ = "0.3.0.dev0"
 __all__ = ["Detector", "InputError", "__version__", "models"]
 
 aliases.install()
+watch_for_forks()
 
 
 def _submodule(package: str, name: str) -> Any:

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from mtad_jax.engine import store
-from mtad_jax.engine.building import model_and_settings
+from mtad_jax.engine.building import model_and_settings, usual_settings
 from mtad_jax.engine.description import describe, set_aside
 from mtad_jax.engine.detection import traces_of
 from mtad_jax.engine.fleet import Fleet, fit_fleet
@@ -22,8 +22,10 @@ from mtad_jax.models import registry
 from mtad_jax.models.contract import Model
 from mtad_jax.result import Result
 from mtad_jax.stream import Stream
+from mtad_jax.support.forking import JAX, require_not_forked
 from mtad_jax.support.locks import claimed
 from mtad_jax.support.outputs import require_safe
+from mtad_jax.support.pickling import Closures
 from mtad_jax.support.progress import log
 from mtad_jax.tables import Layout, ReadOptions, Series, Table, read_table
 from mtad_jax.tables.account import account
@@ -55,6 +57,7 @@ def detect_table(
     stream: Stream | None = None,
 ) -> Result:
     """With a `stream`, scoring goes on from its state, and the rows that it has seen are left out."""
+    require_not_forked(JAX)
     traces = traces_of(fleet, table, model_of, hindsight, stream)
     return Result(fleet, traces, table.fleet, stream.heard() if stream else None, table.source)
 
@@ -67,10 +70,10 @@ def require_state_suits(state: str | Path | None, hindsight: bool) -> None:
 class Detector:
     """Learns what is normal from a table without labels, and flags the rows of another that aren't.
 
-    `model` is a name, your own `Model`, or a factory like those in `mtad_jax.models`. Data may be a path, an array,
-    a pandas or polars frame, or `{entity: any of those}`. `exclude` takes (start, end) times to leave out of
-    training. `settings` overrides any field by dotted name, and `reading` any of `ReadOptions`. `alert_on` names the
-    conditions that count as anomalies too.
+    `model` is a name, your own `Model`, or a factory. A factory from `mtad_jax.models` means the same as its name.
+    Data may be a path, an array, a pandas or polars frame, or `{entity: any of those}`. `exclude` takes (start, end)
+    times to leave out of training. `settings` overrides any field by dotted name, and `reading` any of `ReadOptions`.
+    `alert_on` names the conditions that count as anomalies too.
     """
 
     def __init__(
@@ -127,6 +130,12 @@ class Detector:
         changed = {name: value for name, value in self.get_params().items() if value is not defaults[name].default}
         return f"Detector({', '.join(f'{name}={value!r}' for name, value in changed.items())})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"model": Closures(self.model), "_training_result": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, model=state["model"].value)
+
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import Tags, TargetTags
 
@@ -139,6 +148,9 @@ class Detector:
         if self.steps is not None:
             given["training.epochs"] = None
         return dict(self.settings or {}) | given
+
+    def _threshold_overrides(self) -> dict[str, Any]:
+        return {name: value for name, value in self._overrides().items() if name.startswith("threshold.")}
 
     def read_options(self) -> ReadOptions:
         given = dict(self.reading or {})
@@ -162,6 +174,7 @@ class Detector:
         checkpoints: Path | None = None,
         on_all_hosts: Sequence[int] = (),
     ) -> Fleet:
+        require_not_forked(JAX)
         stretches = longest_stretches(usable)
         lengths = on_all_hosts or list(stretches.values())
         overrides = self._overrides() | self._target_override(channels)
@@ -200,6 +213,8 @@ class Detector:
         """
         self.fleet_ = self._fit_fleet(table.layout.channels, table.entities, usable, checkpoints, on_all_hosts)
         self.layout_ = table.layout
+        usual = usual_settings(self.model, len(table.layout.channels), self.preset, self.seed, {}).flat()
+        self._overridden = {name: usual[name] for name in self._threshold_overrides()}  # for when they are unset
         aside = [
             f"{name + ' ' if table.fleet else ''}{stretch}"
             for name, fitted in self.fleet_.entities.items()
@@ -236,7 +251,7 @@ class Detector:
     def fitted(self) -> Fleet:
         """The fleet, with the threshold settings as they now are."""
         require(hasattr(self, "fleet_"), "this Detector isn't fitted yet. Call fit, or use Detector.load.")
-        thresholding = {name: value for name, value in self._overrides().items() if name.startswith("threshold.")}
+        thresholding = getattr(self, "_overridden", {}) | self._threshold_overrides()
         return dataclasses.replace(self.fleet_.with_settings(thresholding), units=self.layout_.units)
 
     def _detect(self, data: Any, entity: str | None, hindsight: bool, stream: Stream | None) -> Result:
@@ -298,7 +313,9 @@ class Detector:
         if getattr(self, "_training", None) is None:
             raise AttributeError("training scores exist only after fit. A saved model doesn't keep its training table.")
         assert self._training is not None
-        self._training_result = self._training_result or detect_table(self.fitted(), self._training)
+        fleet = self.fitted()
+        if self._training_result is None or self._training_result.fleet.settings != fleet.settings:
+            self._training_result = detect_table(fleet, self._training)
         return self._training_result
 
     @property
@@ -339,7 +356,7 @@ class Detector:
         fleet, layout = store.load(Path(path), model)
         settings = fleet.settings
         detector = cls(model or settings.name, preset=settings.preset, seed=settings.seed)
-        if settings.name != store.CUSTOM:
+        if settings.name != registry.CUSTOM:
             usual = registry.settings_for(settings.name, len(fleet.channels), settings.preset).flat()
             detector.settings = {name: value for name, value in settings.flat().items() if value != usual[name]} or None
         detector.fleet_ = fleet

@@ -22,6 +22,7 @@ from mtad_jax.scoring import diagnosis
 from mtad_jax.scoring.diagnosis import top_channels
 from mtad_jax.scoring.windows import WindowScorer
 from mtad_jax.support.files import atomic_write, require_outside_models
+from mtad_jax.support.forking import JAX, POLARS, require_not_forked
 from mtad_jax.tables.table import SINGLE
 
 TOP_CHANNELS = diagnosis.TOP_CHANNELS
@@ -57,6 +58,19 @@ class Result(Mapping[str, "Result"]):
 
     def __len__(self) -> int:
         return len(self.traces)
+
+    def __eq__(self, other: object) -> bool:
+        """Whether both have the same entities, channels, times, scores and alerts, row for row."""
+        if not isinstance(other, Result):
+            return NotImplemented
+        if self is other:
+            return True
+        arrays = ("score", "threshold", "is_anomaly", "contribution", "expected")
+        return (
+            (set(self), self.channels) == (set(other), other.channels)
+            and all(np.array_equal(getattr(self, name), getattr(other, name), equal_nan=True) for name in arrays)
+            and self.to_polars().equals(other.to_polars())
+        )
 
     def __repr__(self) -> str:
         return f"Result({len(self.score)} rows, {self.is_anomaly.sum()} anomalous, entities={list(self)})"
@@ -113,16 +127,19 @@ class Result(Mapping[str, "Result"]):
 
     @property
     def time(self) -> pl.Series:
+        require_not_forked(POLARS)
         times = [trace.series.time.to_frame("time") for trace in self.traces.values()]
         return pl.concat(times, how="vertical_relaxed")["time"].gather(self._order)
 
     @property
     def entity(self) -> pl.Series:
+        require_not_forked(POLARS)
         counts = [len(trace.series.row) for trace in self.traces.values()]
         return pl.Series("entity", list(self)).gather(np.repeat(np.arange(len(self)), counts)[self._order])
 
     def to_polars(self) -> pl.DataFrame:
         """The table that `mtad detect` writes."""
+        require_not_forked(POLARS)
         names = pl.Series(self.channels)
         top = self._gather([top_channels(trace.rows.contribution) for trace in self.traces.values()])
         ranked = pl.DataFrame({str(rank): names.gather(indices) for rank, indices in enumerate(top.T)})
@@ -149,6 +166,7 @@ class Result(Mapping[str, "Result"]):
 
     def events(self, min_duration: int = 1, merge_gap: int = 0) -> pl.DataFrame:
         """One row per event. `channels` and `shares` list the five most to blame. Durations count rows."""
+        require_not_forked(POLARS)
         frames = []
         for entity, trace in self.traces.items():
             events = trace.events(self.channels, min_duration, merge_gap)
@@ -172,6 +190,7 @@ class Result(Mapping[str, "Result"]):
 
     def conditions(self) -> pl.DataFrame:
         """One row per episode of a condition: its `entity`, `kind`, `channels`, `start`, `end` and `reason`."""
+        require_not_forked(POLARS)
         own = [own_episodes(self.fleet, name, trace) for name, trace in self.traces.items()]
         return pl.concat(own + [one.frame() for one in self._silences()], how="vertical_relaxed")
 
@@ -180,6 +199,7 @@ class Result(Mapping[str, "Result"]):
 
     def attention(self, start: int, end: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each attention map before and during one entity's rows `start` to `end`. Empty if the model has none."""
+        require_not_forked(JAX)
         require(len(self) == 1, "attention belongs to one entity. Call it on result[name].")
         trace, fleet = next(iter(self.traces.values())), self.fleet
         fitted, (start, end) = fleet.entities[trace.model], sorted(trace.series.place[[start, end]].tolist())
@@ -225,6 +245,7 @@ class Result(Mapping[str, "Result"]):
         """Write one self-contained HTML page. `protocol` lists the steps of a published one, if they set the alerts."""
         from mtad_jax.report.document import write_document  # Jinja is slow to import
 
+        require_not_forked(JAX, POLARS)
         require_outside_models(path)
         subjects, findings = [], [finding_of(one) for one in self._silences()]
         for name, trace in self.traces.items():

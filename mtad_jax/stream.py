@@ -17,8 +17,9 @@ from mtad_jax.engine.rounds import Rounds
 from mtad_jax.engine.trace import Trace
 from mtad_jax.errors import require
 from mtad_jax.support.clocks import duration, is_clock_change
+from mtad_jax.support.forking import JAX, POLARS, require_not_forked
 from mtad_jax.support.progress import log
-from mtad_jax.support.trees import under
+from mtad_jax.support.trees import Arrays, to_arrays, under
 from mtad_jax.tables import Layout, ReadOptions, Series, timeline
 from mtad_jax.tables.frames import columns_of
 from mtad_jax.tables.single_rows import Batch, Row, RowReader, in_row
@@ -35,11 +36,13 @@ class Stream:
     """
 
     def __init__(self, fleet: Fleet, layout: Layout, options: ReadOptions, entity: str | None = None) -> None:
+        require_not_forked(JAX, POLARS)
         rule = fleet.settings.threshold.name
         require(rule not in LOOKS_AHEAD, f"the {rule} threshold reads later rows, so it can't stream. Choose another.")
         if fleet.settings.data.fill == "linear":
             log.warning("a stream can't see the far side of a gap, so it fills gaps from the past.")
-        self._fleet, self._layout, self._reader, self._entity = fleet, layout, RowReader(layout, options), entity
+        self._fleet, self._layout, self._options, self._entity = fleet, layout, options, entity
+        self._reader = RowReader(layout, options)
         self._monitors: dict[str, Monitor] = {}
         self._latest: dict[str, Latest] = {}
         self._names = (*layout.channels, *layout.text_columns)
@@ -104,6 +107,7 @@ class Stream:
         self, row: Mapping[str, Any] | Sequence[float] | np.ndarray, entity: str | None = None, time: Any = None
     ) -> Row:
         """The first half of `update`, which raises for a bad row and scores nothing. `answer` is the second."""
+        require_not_forked(JAX, POLARS)
         values, texts, own_time, own_entity = self._reader.read(row)
         time = own_time if time is None else time
         return Row(values, texts, time, self._owner(own_entity if entity is None else entity, time))
@@ -163,6 +167,7 @@ class Stream:
         Returns a frame of `update`'s answers, in the same order. A tick of a large fleet is many times as fast this
         way. If any row is bad, none is scored. A row without a time gets its number, as text if other rows have times.
         """
+        require_not_forked(JAX, POLARS)
         if (columns := columns_of(rows)) is not None:
             batch = self._reader.read_columns(columns)
             named = zip(batch.entities, batch.times, strict=True)
@@ -222,12 +227,28 @@ class Stream:
 
     __call__ = update
 
-    def save(self, path: str | Path) -> None:
-        states = {
-            name: {"monitor": monitor.get_state(), "latest": self._latest[name].to_arrays()}
+    def _states(self) -> dict[str, Arrays]:
+        return {
+            name: to_arrays({"monitor": monitor.get_state(), "latest": self._latest[name].to_arrays()})
             for name, monitor in self._monitors.items()
         }
-        stream_state.write(path, self._fleet, self._first_second, states)
+
+    def _set_state(self, entity: str, state: Arrays) -> None:
+        self._monitor(entity).set_state(under("monitor", state))
+        self._latest[entity] = Latest.from_arrays(under("latest", state))
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return (self._fleet, self._layout, self._options, self._entity), self._first_second, self._states()
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        arguments, first_second, states = state
+        Stream.__init__(self, *arguments)
+        self._first_second = first_second
+        for entity, arrays in states.items():
+            self._set_state(entity, arrays)
+
+    def save(self, path: str | Path) -> None:
+        stream_state.write(path, self._fleet, self._first_second, self._states())
 
     def restore(self, path: str | Path, only: Collection[str] | None = None) -> None:
         """With `only`, just those entities take the saved state, and the others keep theirs."""
@@ -239,5 +260,4 @@ class Stream:
             if name in wanted:
                 whole = set(self._monitor(name).get_state()) <= set(under("monitor", state))
                 require(whole and "latest:count" in state, f"{path} is damaged. Choose another path to start afresh.")
-                self._monitors[name].set_state(under("monitor", state))
-                self._latest[name] = Latest.from_arrays(under("latest", state))
+                self._set_state(name, state)

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from mtad_jax import Detector, InputError, models
+from mtad_jax.engine.building import model_and_settings
+from mtad_jax.models import registry
 from tests.helpers import QUICK_NETWORK, assert_close, tiny_overrides, waves
 
 TRAIN, TEST = waves(400), waves(300, start=400)
@@ -113,3 +117,39 @@ def test_your_own_model_needs_no_registry(tmp_path):
     assert_close(Detector.load(tmp_path / "model", own).detect(TEST).score, detector.detect(TEST).score, 1e-6)
     with pytest.raises(InputError, match="your own Model"):
         Detector.load(tmp_path / "model")
+
+
+def test_a_built_in_factory_is_its_name(detector, tmp_path):
+    by_factory = Detector(models.auto).fit(TRAIN)
+    by_factory.save(tmp_path / "model")
+    assert by_factory.detect(TEST) == detector.detect(TEST) == Detector.load(tmp_path / "model").detect(TEST)
+
+
+@pytest.mark.parametrize("preset", ["fast", "paper"])
+@pytest.mark.parametrize("name", registry.NAMES)
+def test_every_way_to_a_built_in_model_gets_its_recipe(name, preset):
+    def settings(model, **overrides):
+        return model_and_settings(model, 3, [5000], preset, 1, overrides)[1]
+
+    factory, by_name = getattr(models, name.replace("-", "_")), settings(name)
+    assert settings(factory) == by_name
+    assert settings(functools.partial(factory, window=8)) == settings(name, **{"model.window": 8})
+    assert settings(factory(**vars(by_name.model))).flat() == by_name.flat()
+
+
+def test_results_compare_by_value(detector):
+    result, changed = detector.detect(TEST), TEST + (np.arange(300) == 299)[:, None]
+    assert result == result and result == detector.detect(TEST.copy()) and result in result.values()
+    assert result != detector.detect(changed) and result != detector.detect(TEST[:-1]) and result != dict(result)
+    assert result != detector.detect(pd.DataFrame(TEST, pd.date_range("2024", periods=300), list(result.channels)))
+
+
+def test_training_labels_follow_the_parameters():
+    noise = np.random.default_rng(0).standard_t(3, (400, 3))
+    detector, usual = Detector("pca", sensitivity=50).fit(noise), Detector("pca").fit(noise)
+    seen = set()
+    for params in ({}, {"sensitivity": 3}, {"threshold": "quantile"}, {"sensitivity": None, "threshold": None}):
+        np.testing.assert_array_equal(detector.set_params(**params).labels_, detector.predict(noise))
+        np.testing.assert_array_equal(detector.decision_scores_, detector.decision_function(noise))
+        seen.add(detector.labels_.sum())
+    assert len(seen) >= 3 and detector.threshold_ == usual.threshold_

@@ -13,6 +13,7 @@ import numpy as np
 from mtad_jax.conditions.interface import Sight
 from mtad_jax.conditions.watch import Learnt, learn_conditions
 from mtad_jax.errors import listing, require
+from mtad_jax.models import registry
 from mtad_jax.models.contract import Errors, Model, Params
 from mtad_jax.parallel.threads import on_every_core
 from mtad_jax.preparing.cleaning import clean
@@ -23,6 +24,7 @@ from mtad_jax.scoring.calibration import RESOLUTION, Calibrator
 from mtad_jax.scoring.lead_in import keep_history
 from mtad_jax.scoring.windows import WindowScorer, compile_scorer
 from mtad_jax.settings import Settings
+from mtad_jax.support.pickling import Closures
 from mtad_jax.support.progress import log, progress
 from mtad_jax.support.timing import phase
 from mtad_jax.support.trees import Arrays
@@ -57,6 +59,15 @@ class Fleet:
     training: dict[str, dict[str, float | None]] = field(default_factory=dict)  # steps, loss and validation score
     diverged: list[str] = field(default_factory=list)
     units: Mapping[str, str] = field(default_factory=dict)  # by channel, for explanations
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A built-in model is built again from its settings, and so shares the programs compiled for it."""
+        own = self.model if self.settings.name not in registry.NAMES else None
+        return vars(self) | {"settings": None, "model": Closures((self.settings, own))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        settings, own = state["model"].value
+        vars(self).update(state, settings=settings, model=own or registry.build(settings.name, settings.model))
 
     def with_unit(self, channel: str, number: str) -> str:
         unit = self.units.get(channel, "")

@@ -22,13 +22,14 @@ from mtad_jax.preparing.seasons import Season
 from mtad_jax.settings import AS_IN_FORMAT_1, Settings
 from mtad_jax.support import checkpoints
 from mtad_jax.support.files import require_outside_models
+from mtad_jax.support.forking import JAX, require_not_forked
 from mtad_jax.support.outputs import require_can_write
 from mtad_jax.support.trees import Arrays, from_arrays, to_arrays, under
 from mtad_jax.thresholds import Reference
 
 FORMAT = "mtad_jax model"
 FORMAT_VERSION = 2
-CUSTOM = "custom"  # the name of a model that isn't in the registry
+CUSTOM = registry.CUSTOM
 
 _SHAPES = "@shapes"
 _WHAT_TO_PASS = "Pass the folder that `mtad fit --out` wrote, or a run's OUT/model."
@@ -77,6 +78,7 @@ def require_writable(folder: Path) -> None:
 
 def save(fleet: Fleet, folder: Path, reading: Mapping[str, Any] | None = None) -> None:
     """`reading` records how the training file was read, so that new files are read the same way."""
+    require_not_forked(JAX)
     require_writable(folder)
     settings = fleet.settings
     manifest = {
@@ -134,6 +136,7 @@ def _habits(arrays: Arrays) -> Habits:
 
 def load(folder: Path, custom: Model | Callable[..., Model] | None = None) -> tuple[Fleet, dict[str, Any]]:
     """The fleet, and the `reading` that was saved with it."""
+    require_not_forked(JAX)
     require((folder / checkpoints.MANIFEST).is_file(), f"{folder} isn't a saved model. {_WHAT_TO_PASS}")
     manifest, packed = checkpoints.load(folder, functools.partial(_require_readable, folder))
     try:

@@ -56,6 +56,9 @@ class _Package(ModuleType):
         if not (name in _FACTORIES and isinstance(value, ModuleType)):  # a factory's file mustn't hide the factory
             super().__setattr__(name, value)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return importlib.import_module, (__name__,)  # for a user's pickled function that refers to `models`
+
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *__all__})
 

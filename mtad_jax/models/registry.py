@@ -31,6 +31,7 @@ _MODULES = {
     "tranad": "baselines.tranad",
 }
 NAMES = tuple(_MODULES)
+CUSTOM = "custom"  # the name of a model that isn't here
 PAPERS = ("gtad", "mtad-gat", "mtad-tf", "mtranad", "dcff-mtad")
 BASELINES = tuple(name for name, module in _MODULES.items() if module.startswith("baselines."))
 
@@ -44,6 +45,16 @@ def __getattr__(name: str) -> Any:
 def recipe(name: str) -> "Recipe":
     require_known("model", name, NAMES)
     return importlib.import_module(f"mtad_jax.models.{_MODULES[name]}").RECIPE
+
+
+def name_of(part: object) -> str | None:
+    """The built-in model whose factory or own config class this is, if any."""
+    module = getattr(part, "__module__", None) or ""
+    if not module.startswith("mtad_jax.models.") or module.endswith(".contract"):
+        return None
+    # In this order, a factory's own file is the only one that gets imported.
+    likeliest_first = sorted(NAMES, key=lambda name: not module.endswith(f".{_MODULES[name]}"))
+    return next((name for name in likeliest_first if part in (recipe(name).factory, recipe(name).config)), None)
 
 
 def settings_for(

@@ -10,6 +10,7 @@ import jax
 
 from mtad_jax.layers.kernels import for_default_backend
 from mtad_jax.parallel import lapack
+from mtad_jax.support.forking import JAX, require_not_forked
 from mtad_jax.support.progress import announced_if_slow
 from mtad_jax.support.timing import phase
 
@@ -52,6 +53,7 @@ class Compiled:
         return lowered.compile()
 
     def __call__(self, *arguments: Any) -> Any:
+        require_not_forked(JAX)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
         if shapes not in self._executables:
             with self._compiling:

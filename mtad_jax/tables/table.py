@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from mtad_jax.errors import listing, require
+from mtad_jax.support.forking import POLARS, require_not_forked
 from mtad_jax.support.progress import log
 from mtad_jax.tables import timeline
 from mtad_jax.tables.columns import find, need, time_columns
@@ -252,6 +253,7 @@ def read_table(
     data: Any, options: ReadOptions | None = None, layout: Layout | None = None, share: Share | None = None
 ) -> Table:
     """Read a path, an array, a frame or `{entity: any of those}`. `layout` is the training table's, at detection."""
+    require_not_forked(POLARS)
     options = options or ReadOptions()
     with grouping_notes():
         return _read_table(data, dataclasses.replace(options, rules=layout.rules) if layout else options, layout, share)
