@@ -2,18 +2,37 @@ PYTHON ?= python3
 VENV ?= .venv
 PEERS ?= .venv-peers
 
-.PHONY: demo test lint bench
+# pip's build environments heed constraints only from these variables: the first in older releases, the second in newer.
+INSTALL = PIP_CONSTRAINT=constraints.txt PIP_BUILD_CONSTRAINT=constraints.txt $(VENV)/bin/pip install --quiet
+PYTEST = $(VENV)/bin/pytest --numprocesses logical --dist worksteal
+
+.PHONY: demo test test-slow test-all test-versions lint lock bench
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/mtad demo
 
 test: $(VENV)/.dev
-	$(VENV)/bin/pytest --numprocesses logical --dist worksteal
+	$(PYTEST) -m 'not slow'
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow
+
+test-all: $(VENV)/.dev
+	$(PYTEST)
+
+test-versions: $(VENV)/.dev
+	UV=$(VENV)/bin/uv .ci/versions
 
 lint: $(VENV)/.dev
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+
+# It needs only uv, so that it works when constraints.txt is what is broken.
+lock: | $(VENV)/bin/python
+	$(VENV)/bin/pip install --quiet uv
+	$(VENV)/bin/uv pip compile --quiet pyproject.toml --extra dev --universal --python-version 3.11 --upgrade \
+		--no-annotate --custom-compile-command 'make lock' --output-file constraints.txt
 
 bench: $(VENV)/.installed $(PEERS)/.installed
 	$(VENV)/bin/python benchmarks/speed.py --peer-python $(PEERS)/bin/python
@@ -21,12 +40,12 @@ bench: $(VENV)/.installed $(PEERS)/.installed
 $(VENV)/bin/python $(PEERS)/bin/python:
 	$(PYTHON) -m venv $(@:/bin/python=)
 
-$(VENV)/.installed: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/pip install --quiet --editable '.[serve]'
+$(VENV)/.installed: pyproject.toml constraints.txt | $(VENV)/bin/python
+	$(INSTALL) --editable '.[serve]'
 	touch $@
 
-$(VENV)/.dev: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/pip install --quiet --editable '.[dev]'
+$(VENV)/.dev: pyproject.toml constraints.txt | $(VENV)/bin/python
+	$(INSTALL) --editable '.[dev]'
 	touch $@ $(VENV)/.installed
 
 # The peers' packages pull in much that their model classes don't need, hence --no-deps.

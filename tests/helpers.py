@@ -31,6 +31,7 @@ TINY = {
     "tranad": {"feed_forward": 6},
 }
 QUICK_NETWORK = "dcff-mtad"  # the quickest to compile
+AS_A_USER = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "false", "XLA_FLAGS": ""}  # undoes conftest.py's settings
 
 
 def waves(rows, channels=3, seed=0, start=0):

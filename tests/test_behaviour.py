@@ -58,12 +58,14 @@ def test_healthy_noise_is_quiet(memory):
     assert result.is_anomaly.mean() < 0.005 and result.conditions().is_empty()
 
 
+@pytest.mark.slow
 def test_few_rows_are_quiet_however_slow_or_wide(optimised):
     assert np.mean([split(plant(seed, 1300, memory=0.98), 300).is_anomaly.mean() for seed in range(4)]) < 0.03
     assert split(plant(0, 900, width=100), 300).is_anomaly.mean() < 0.02
     assert np.mean([split(plant(seed, 900, width=40), 300).is_anomaly.mean() for seed in range(4)]) < 0.01
 
 
+@pytest.mark.slow
 def test_one_of_many_channels_alerts_and_is_blamed(optimised):
     frame = plant(0, 1300, width=300)
     frame.loc[1100:1199, "s7"] += 16

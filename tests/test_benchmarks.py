@@ -17,6 +17,7 @@ needs_peers = pytest.mark.skipif(not PEER_PYTHON.exists(), reason="`make bench` 
 
 @needs_peers
 @pytest.mark.parametrize("name", [name for name, case in cases.CASES.items() if case.peer == cases.TWIN])
+@pytest.mark.slow
 def test_the_pytorch_version_gives_our_loss_and_scores(name, tmp_path):
     Ours(name, entities=1).export(weights := str(tmp_path / "weights.npz"))
     with side([(PEER_PYTHON, "-m", "benchmarks.peers.worker", name, 1, 1)]) as peer:
@@ -29,6 +30,7 @@ def test_a_worker_that_dies_is_reported():
         worker("facts")
 
 
+@pytest.mark.slow
 def test_the_scale_benchmark_writes_its_points(tmp_path):
     arguments = ("--model", "linear", "--entities", "2", "--rows", "200", "--out", tmp_path / "scale.json")
     finish(

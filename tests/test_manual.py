@@ -11,7 +11,7 @@ import pytest
 
 from experiments import tables
 from mtad_jax.cli.demo_command import write_samples
-from tests.helpers import ROOT
+from tests.helpers import AS_A_USER, ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -28,12 +28,13 @@ def installed(tmp_path_factory):
     zipfile.ZipFile(next(folder.glob("*.whl"))).extractall(folder)
     scripts = str(os.path.dirname(sys.executable))  # noqa: PTH120
     environment = os.environ | {"PYTHONPATH": str(folder), "PATH": scripts + os.pathsep + os.environ["PATH"]}
-    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "false"  # the pages work at a user's size
+    environment |= AS_A_USER  # the pages work at a user's size
     where = [sys.executable, "-c", "import mtad_jax.datasets.download as d; print(d.__file__, len(d.upstream()))"]
     assert subprocess.check_output(where, cwd=folder.parent, env=environment, text=True).startswith(str(folder))
     return environment
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "(?:bash|python)")], ids=lambda page: page.name
 )

@@ -1,6 +1,5 @@
 """`jax.jit`, with the time spent compiling kept apart from the time spent running."""
 
-import contextlib
 import functools
 import threading
 from collections.abc import Callable, Mapping
@@ -47,9 +46,13 @@ class Compiled:
         return lowered
 
     def _compile(self, lowered: jax.stages.Lowered) -> Callable[..., Any]:
-        if self._cpu_options and jax.default_backend() == "cpu":
-            with contextlib.suppress(jax.errors.JaxRuntimeError):  # another version of XLA may lack the option
-                return lowered.compile(self._cpu_options)
+        options = dict(self._cpu_options) if jax.default_backend() == "cpu" else {}
+        while options:
+            try:
+                return lowered.compile(options)
+            except jax.errors.JaxRuntimeError as error:  # this version of XLA may lack an option, and then names it
+                others = {name: value for name, value in options.items() if name not in str(error)}
+                options = others if others != options else {}
         return lowered.compile()
 
     def __call__(self, *arguments: Any) -> Any:

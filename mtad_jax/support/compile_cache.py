@@ -16,7 +16,7 @@ MOST_BYTES = 256 * 2**20
 _TROUBLE = "Error (reading|writing) persistent compilation cache entry"
 
 
-def _processor() -> str:
+def processor_key() -> str:
     """A home folder may be shared by machines, and a program compiled for one can crash another."""
     features = ""
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open(encoding="utf-8") as lines:
@@ -26,7 +26,7 @@ def _processor() -> str:
 
 def _private_folder() -> Path | None:
     """What is in it gets run, so nobody else may be able to write there."""
-    folder = Path(platformdirs.user_cache_dir("mtad_jax")) / f"compiled-{_processor()}"
+    folder = Path(platformdirs.user_cache_dir("mtad_jax")) / f"compiled-{processor_key()}"
     try:
         folder.mkdir(0o700, parents=True, exist_ok=True)
         status = folder.lstat()

@@ -9,6 +9,7 @@ import shutil
 import signal
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterator, Mapping
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -27,8 +28,11 @@ _PLAIN_PART = re.compile(r"(?!.*(orbax-checkpoint|__lock))[A-Za-z0-9_.~ -]+")
 _for_the_process = contextlib.ExitStack()
 
 
+@functools.cache
 def _v1() -> Any:
-    from orbax.checkpoint import v1  # slow to import
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # of JAX's names in Orbax, which our user can't mend
+        from orbax.checkpoint import v1  # slow to import
 
     return v1
 

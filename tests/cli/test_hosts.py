@@ -36,6 +36,7 @@ def assert_same_file(found, expected):
     assert_close(*(one.select(pl.selectors.float()).to_numpy() for one in (found, expected)), 2e-3)
 
 
+@pytest.mark.slow
 def test_hosts_fit_and_detect_what_one_would(mtad, tmp_path):
     history, recent = write_fleet(tmp_path / "history", 300), write_fleet(tmp_path / "recent", 100, 300)
     (recent / "e.csv").rename(recent / "new.csv")
@@ -64,6 +65,7 @@ def test_hosts_fit_and_detect_what_one_would(mtad, tmp_path):
     assert pl.read_csv("shared.out")["entity"].value_counts(sort=True).rows()[0] == ("e", 140)
 
 
+@pytest.mark.slow
 def test_a_killed_host_resumes_and_the_other_keeps_its_share(mtad, tmp_path):
     history = write_fleet(tmp_path / "history", 200)
     settings = tiny_overrides(QUICK_NETWORK, 40) | {"training.checkpoint_seconds": 0.01}
@@ -81,6 +83,7 @@ def test_a_killed_host_resumes_and_the_other_keeps_its_share(mtad, tmp_path):
     assert np.ptp(scores[0]) > 0.1 and not list(tmp_path.glob(".*"))
 
 
+@pytest.mark.slow
 def test_one_hosts_bad_file_stops_all_with_its_message(mtad, tmp_path):
     write(write_fleet(tmp_path / "history", 100) / "b.csv", cells(0))
     for host in on_two_hosts("fit", "history", "--out", "model"):

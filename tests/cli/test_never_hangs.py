@@ -17,6 +17,7 @@ from tests.samples import cells, text, write
 
 
 @pytest.mark.parametrize(("devices", "channels"), [(1, 64), (2, 64), (4, 100)])
+@pytest.mark.slow
 def test_a_wide_fleet_fits_on_any_number_of_devices(tmp_path, devices, channels):
     (tmp_path / "fleet").mkdir()
     for seed in range(4):
@@ -98,6 +99,7 @@ def test_a_save_that_runs_out_of_room_is_one_message(mtad):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="sets a limit on memory")
+@pytest.mark.slow
 def test_a_gzip_bomb_is_refused_in_little_memory(tmp_path):
     (tmp_path / "bomb.csv.gz").write_bytes(gzip.compress(b"1,2,3,4\n" * 2**21) * 64 * 9)
     program = "import resource; resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))\n"

@@ -14,14 +14,31 @@ from mtad_jax.engine.monitor import Monitor
 from mtad_jax.models import registry
 from mtad_jax.settings import TrainingConfig
 from mtad_jax.training import init_state, train_step
-from tests.helpers import NETWORKS, along, assert_close, random_params, tiny_fleet, tiny_model, waves
+from tests.helpers import (
+    CLOSED_FORMS,
+    NETWORKS,
+    QUICK_NETWORK,
+    along,
+    assert_close,
+    random_params,
+    tiny_fleet,
+    tiny_model,
+    waves,
+)
+
+
+def each_of(names, quick=(*CLOSED_FORMS, "gtad", QUICK_NETWORK)):
+    """For checks that are long to compile, `make test` takes only the `quick` models."""
+    cases = [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
+    return pytest.mark.parametrize("name", cases)
+
 
 every_model = pytest.mark.parametrize("name", registry.NAMES)
 ROWS = waves(12).astype(np.float32)
 BATCH = np.stack([ROWS[start : start + 7] for start in range(4)])
 
 
-@every_model
+@each_of(registry.NAMES)
 def test_jit_equals_eager_and_vmap_equals_a_loop(name, strict):
     model, traces = tiny_model(name), []
 
@@ -62,7 +79,7 @@ def misfit_of_generated_rows(model, rows, params):
     return jnp.linalg.norm(jnp.cov(generated.T) - np.cov((rows / np.ptp(rows, axis=0)).T))
 
 
-@every_model
+@each_of(registry.NAMES, quick=(*CLOSED_FORMS, *registry.PAPERS))
 def test_training_lowers_the_loss_and_the_fleet_is_causal_and_saves(name, tmp_path):
     game = {"training.steps": 1000, "training.batch_size": 32, "model.hidden": 16, "model.window": 2}
     overrides = {"training.steps": 120, "training.learning_rate": 0.01} | (game if name == "mad-gan" else {})
@@ -104,7 +121,7 @@ def test_the_training_step_lowers_for_accelerators(name):
     assert exported.platforms == ("cuda", "tpu") and len(exported.out_avals) >= len(jax.tree.leaves(state.params))
 
 
-@pytest.mark.parametrize("name", NETWORKS)
+@each_of(NETWORKS)
 def test_bfloat16_stays_close(name):
     def loss_and_gradient(dtype):
         model = tiny_model(name, dtype=dtype)
@@ -117,7 +134,7 @@ def test_bfloat16_stays_close(name):
     assert np.corrcoef(slope, rough_slope)[0, 1] > 0.98
 
 
-@pytest.mark.parametrize("name", NETWORKS)
+@each_of(NETWORKS)
 def test_forward_mode_and_checkpointing_agree_with_reverse_mode(name):
     model = tiny_model(name)
     params, direction = random_params(model), random_params(model, seed=1)
@@ -131,7 +148,7 @@ def test_forward_mode_and_checkpointing_agree_with_reverse_mode(name):
     assert forward == pytest.approx(along(reverse, direction), rel=2e-3, abs=1e-4) and forward != 0
 
 
-@pytest.mark.parametrize("name", registry.PAPERS)
+@each_of(registry.PAPERS)
 def test_a_scores_jacobian_and_hessian_match_finite_differences(name):
     model = tiny_model(name, window=3, **{"gtad": {"first_tcn": False}}.get(name, {}))
     params, direction = random_params(model), np.random.default_rng(0).normal(size=(4, 3)).astype(np.float32)

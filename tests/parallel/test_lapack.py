@@ -52,5 +52,6 @@ def test_a_built_in_fleet_needs_no_rewriting(monkeypatch, parallel):
     assert len(tiny_fleet("linear", train, {"training.parallel": parallel, "model.window": 5}).entities) == 4
 
 
+@pytest.mark.main_job
 def test_an_own_model_with_batched_solves_never_hangs():
     assert finish(script("tests/parallel/batched_model.py"), seconds=120)[0] == "fitted, scored and streamed\n"

@@ -95,6 +95,7 @@ def test_bad_input_exits_2_and_is_named(experiment, tmp_path, capsys, arguments,
     assert named in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_kills_and_hosts_leave_the_result_unchanged(experiment, data, tmp_path):
     expected = scores(experiment("train", *LONG))
 
@@ -137,15 +138,21 @@ def test_the_grid_keeps_finished_runs_and_shows_the_spread(experiment, tmp_path)
 @pytest.mark.parametrize(
     ("name", "arguments", "outputs"),
     [
-        ("ablation", ["--model", "mtranad", *as_flags(tiny_overrides("mtranad", 2))], {"table.md": "no latent"}),
+        pytest.param(
+            "ablation",
+            ["--model", "mtranad", *as_flags(tiny_overrides("mtranad", 2))],
+            {"table.md": "no latent"},
+            marks=pytest.mark.slow,
+        ),
         ("sensitivity", ["--model", "linear", "--values", "2,5"], {"table.md": "| 5 |", "figure.png": "PNG"}),
         ("thresholds", ["--model", "linear"], {"table.md": "pot-on-test (looks ahead)"}),
         ("delay", ["--model", "linear"], {"table.md": "random scores", "figure.png": "PNG"}),
         ("attention", LONG, {"machine-1-2.png": "PNG"}),
-        (
+        pytest.param(
             "noise",
             ["--variances", "0.1", *as_flags(tiny_overrides("mtad-tf", 5) | {"model.blocks": 1})],
             {"table.md": "without it", "figure.png": "PNG"},
+            marks=pytest.mark.slow,
         ),
     ],
 )

@@ -96,6 +96,7 @@ def test_a_monitors_state_stops_growing():
 
 
 @pytest.mark.parametrize("fault", typing.get_args(synthetic.ProcessFault))
+@pytest.mark.slow
 def test_auto_flags_a_long_fault_in_a_drifting_process(fault, optimised):
     processes = {str(seed): synthetic.process(seed, fault) for seed in range(100, 120)}
     detector = Detector().fit({name: one.train for name, one in processes.items()})

@@ -19,7 +19,7 @@ from tests.helpers import ROOT, as_flags, finish, serving
 from tests.service.fakes import Fake
 from tests.service.samples import HOSTILE, SMALL
 
-pytestmark = pytest.mark.skipif(not servers.are_installed(), reason=servers.ABSENT)
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not servers.are_installed(), reason=servers.ABSENT)]
 HOSTS, METRICS = ("calm", HOSTILE), ("load", "heat", "flow")
 
 
