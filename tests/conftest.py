@@ -25,8 +25,6 @@ jax.config.update("jax_disable_most_optimizations", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
-_SLOW_FIXTURES = {"new_page", "real_data"}
-
 
 def pytest_configure(config):
     """Workers and later runs share compiled programs, until `pytest --cache-clear`."""
@@ -40,7 +38,7 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if _SLOW_FIXTURES & set(getattr(item, "fixturenames", ())):
+        if "new_page" in getattr(item, "fixturenames", ()):
             item.add_marker(pytest.mark.slow)
 
 

@@ -1,6 +1,7 @@
 import contextlib
 import functools
 import os
+import socket
 import subprocess
 import sys
 import time
@@ -78,6 +79,11 @@ def assert_close(found, expected, tolerance=1e-4):
 
 def as_flags(overrides):
     return [f"--set={name}={value}" for name, value in overrides.items()]
+
+
+def host_flags(count):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return ["--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--hosts", count]
 
 
 def script(path, *arguments, **options):

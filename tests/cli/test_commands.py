@@ -178,3 +178,9 @@ def test_importing_the_library_leaves_jax_alone():
     program = "import jax; a = dict(jax.config.values); from mtad_jax import Detector"
     program += "; assert a.items() <= jax.config.values.items()"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+def test_the_demo_writes_a_report_and_samples_that_fit_reads(mtad, tmp_path):
+    assert "The data is synthetic" in mtad("demo", "--model", "pca", "--out", "demo").out
+    assert (tmp_path / "demo/report.html").exists()
+    mtad("fit", "demo/history.csv", "--out", "model", "--model", "pca")

@@ -2,7 +2,6 @@
 
 import json
 import signal
-import socket
 
 import numpy as np
 import polars as pl
@@ -11,14 +10,12 @@ import pytest
 from mtad_jax import Detector
 from mtad_jax.tables import ReadOptions, read_table
 from mtad_jax.tables.agreeing import common_layout, findings
-from tests.helpers import QUICK_NETWORK, as_flags, assert_close, command, finish, tiny_overrides, wait_until
+from tests.helpers import QUICK_NETWORK, as_flags, assert_close, command, finish, host_flags, tiny_overrides, wait_until
 from tests.samples import cells, write
 
 
 def on_two_hosts(*arguments, second=()):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        flags = ["--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--hosts", 2]
-    one_device = {"JAX_NUM_CPU_DEVICES": "1"}
+    flags, one_device = host_flags(2), {"JAX_NUM_CPU_DEVICES": "1"}
     return [command(*arguments, *flags, "--host-id", at, *second * at, environment=one_device) for at in range(2)]
 
 
@@ -34,6 +31,16 @@ def assert_same_file(found, expected):
     found, expected = pl.read_csv(found), pl.read_csv(expected)
     assert len(found) and found.select(~pl.selectors.float()).equals(expected.select(~pl.selectors.float()))
     assert_close(*(one.select(pl.selectors.float()).to_numpy() for one in (found, expected)), 2e-3)
+
+
+@pytest.mark.main_job
+def test_a_team_of_one_host_gives_what_a_plain_run_does(mtad, tmp_path):
+    history, recent = write_fleet(tmp_path / "history", 200), write_fleet(tmp_path / "recent", 100, 200)
+    mtad("fit", history, "--out", "alone", "--model", "pca")
+    mtad("detect", "alone", recent, "--out", "alone.csv")
+    finish(command("fit", history, "--out", "team", "--model", "pca", *host_flags(1), "--host-id", 0))
+    finish(command("detect", "team", recent, "--out", "team.csv", *host_flags(1), "--host-id", 0))
+    assert_same_file("team.csv", "alone.csv")
 
 
 @pytest.mark.slow

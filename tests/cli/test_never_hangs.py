@@ -27,6 +27,7 @@ def test_a_wide_fleet_fits_on_any_number_of_devices(tmp_path, devices, channels)
     assert np.isfinite(Detector.load(tmp_path / "model").detect(tmp_path / "fleet").score).all()
 
 
+@pytest.mark.slow
 def test_the_default_settings_run_on_a_real_wide_table(mtad, real_data):
     np.savetxt("plant.csv", np.loadtxt(next(real_data.glob("TEP/**/d00.dat"))).T, delimiter=",")
     finish(command("fit", "plant.csv", "--out", "model"), seconds=120)

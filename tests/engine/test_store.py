@@ -28,6 +28,7 @@ def saved(fleet, tmp_path):
 
 
 @pytest.mark.parametrize("name", [*registry.PAPERS, *CLOSED_FORMS])
+@pytest.mark.main_job
 def test_a_model_of_format_1_opens_and_scores_as_it_did(name):
     result = Detector.load(FIXTURES / name).detect(FIXTURES / "rows.csv")
     expected = json.loads((FIXTURES / "expected.json").read_text())[name]

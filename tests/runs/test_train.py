@@ -3,7 +3,6 @@
 import json
 import runpy
 import signal
-import socket
 import sys
 
 import numpy as np
@@ -13,7 +12,7 @@ from mtad_jax import Detector
 from mtad_jax.runs import suite
 from mtad_jax.runs.run import fit_and_score
 from mtad_jax.runs.spec import RunSpec
-from tests.helpers import QUICK_NETWORK, ROOT, as_flags, finish, script, tiny_overrides, wait_until
+from tests.helpers import QUICK_NETWORK, ROOT, as_flags, finish, host_flags, script, tiny_overrides, wait_until
 from tests.samples import write_smd
 
 MACHINES = ["machine-1-2", "machine-2-1", "machine-3-4"]
@@ -111,8 +110,7 @@ def test_kills_and_hosts_leave_the_result_unchanged(experiment, data, tmp_path):
     assert json.loads((tmp_path / "killed/metrics.json").read_text())["resumed"]
 
     def two_hosts(*arguments):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            flags = ["--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--hosts", 2, *arguments]
+        flags = [*host_flags(2), *arguments]
         return [start(data, tmp_path / "hosts", *flags, "--host-id", index) for index in range(2)]
 
     leader, other = two_hosts("--host-timeout", 2)

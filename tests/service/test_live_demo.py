@@ -1,9 +1,18 @@
+import json
 import re
 
 from playwright.sync_api import expect
 
+from mtad_jax.cli import live_demo
 from tests.helpers import as_flags, finish, serving
 from tests.service.samples import SMALL
+
+
+def test_the_demos_rows_follow_its_history_and_one_host_goes_down():
+    fleet = live_demo._Fleet(seed=0)
+    (first, *others), down = (json.loads(fleet.body(rows[:1])) for rows in (range(1), live_demo._DOWN_ROWS))
+    assert first["time"] == fleet.history()[first["entity"]]["time"][-1] + 300
+    assert {row["entity"] for row in [first, *others]} - {row["entity"] for row in down} == {"db-4"}
 
 
 def test_the_demo_shows_a_fleet_that_moves_on(new_page):
