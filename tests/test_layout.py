@@ -3,12 +3,15 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import pytest
+
 from tests.helpers import ROOT
 
 PACKAGE = ROOT / "mtad_jax"
 
 
 def test_imports_point_one_way():
+    pytest.importorskip("importlinter", reason="it is in the dev extra, as it needs a newer rich than we do")
     done = subprocess.run([Path(sys.executable).with_name("lint-imports"), "--no-cache"], cwd=ROOT, capture_output=True)
     assert done.returncode == 0, done.stdout.decode()
 

@@ -55,7 +55,7 @@ def test_the_commands_run_and_every_environments_model_scores_the_same_here(tmp_
     mtad("fit", write(tmp_path / "history.csv", cells(400)), "--out", model)
     mtad("detect", model, recent, "--out", exchange / "alerts.csv", "--report", tmp_path / "report.html")
     alerts = pl.read_csv(exchange / "alerts.csv")
-    assert alerts["is_anomaly"][100:120].all() and not alerts["is_anomaly"][:100].any()
+    assert alerts["is_anomaly"][:120].to_list() == [0] * 100 + [1] * 20
     streamed = [json.loads(line)["score"] for line in mtad("stream", model, lines=text(rows[:21])).splitlines()]
     np.testing.assert_allclose(streamed, alerts["score"][:20], rtol=1e-3, atol=1e-4)
 

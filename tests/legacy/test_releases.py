@@ -56,6 +56,7 @@ def assert_same_answers(found, folder):
 
 
 @pytest.mark.parametrize("name", ["auto", "network", "fleet"])
+@pytest.mark.main_job
 def test_a_model_and_its_stream_state_go_on_as_they_did(release, name):
     folder = release / name
     detector, rows = Detector.load(folder / "model"), pl.read_csv(folder / "rows.csv")
@@ -64,6 +65,7 @@ def test_a_model_and_its_stream_state_go_on_as_they_did(release, name):
     assert_same_answers(detector.stream(folder / "state.npz").update_many(rows[len(rows) // 2 :]), folder)
 
 
+@pytest.mark.main_job
 def test_a_service_folder_goes_on_with_its_rows_and_open_events(release, tmp_path):
     folder = release / "fleet"
     service = Running(state=shutil.copytree(folder / "service", tmp_path / "state"), model=folder / "model")
