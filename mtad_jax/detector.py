@@ -320,7 +320,7 @@ class Detector:
 
     @property
     def decision_scores_(self) -> np.ndarray:
-        return self._on_training_rows().score
+        return self._on_training_rows().score.copy()
 
     @property
     def labels_(self) -> np.ndarray:

@@ -17,7 +17,7 @@ from mtad_jax.engine.rounds import Rounds
 from mtad_jax.engine.trace import Trace
 from mtad_jax.errors import require
 from mtad_jax.support.clocks import duration, is_clock_change
-from mtad_jax.support.forking import JAX, POLARS, require_not_forked
+from mtad_jax.support.forking import JAX, POLARS, is_forked, require_not_forked
 from mtad_jax.support.progress import log
 from mtad_jax.support.trees import Arrays, to_arrays, under
 from mtad_jax.tables import Layout, ReadOptions, Series, timeline
@@ -238,9 +238,12 @@ class Stream:
         self._latest[entity] = Latest.from_arrays(under("latest", state))
 
     def __getstate__(self) -> tuple[Any, ...]:
+        require_not_forked(JAX, POLARS)
         return (self._fleet, self._layout, self._options, self._entity), self._first_second, self._states()
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
+        if is_forked(JAX) or is_forked(POLARS):  # an error here would lose a pool's task, so its first use raises
+            return
         arguments, first_second, states = state
         Stream.__init__(self, *arguments)
         self._first_second = first_second
@@ -248,6 +251,7 @@ class Stream:
             self._set_state(entity, arrays)
 
     def save(self, path: str | Path) -> None:
+        require_not_forked(JAX, POLARS)
         stream_state.write(path, self._fleet, self._first_second, self._states())
 
     def restore(self, path: str | Path, only: Collection[str] | None = None) -> None:

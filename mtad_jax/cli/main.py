@@ -11,6 +11,7 @@ from mtad_jax.cli.live_flags import add_listen, add_pull, add_serve
 from mtad_jax.cli.process import command, use_every_core
 from mtad_jax.settings import DELAY, VUS_BUFFER
 from mtad_jax.support.compile_cache import keep_compiled_programs
+from mtad_jax.support.forking import JAX, POLARS, require_not_forked
 
 _PROMETHEUS = "--prometheus http://localhost:9090 --query node_load1"
 _SHARING = "each reads its own files of the folder; all must see the folder that --out is in"
@@ -155,6 +156,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     with command():
         arguments = build_parser().parse_args(argv)
     with command(arguments.quiet):
+        require_not_forked(JAX, POLARS)
         if arguments.command in ("fit", "detect", "scan", "demo"):
             use_every_core()
         elif arguments.command == "stream":

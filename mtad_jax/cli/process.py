@@ -1,5 +1,6 @@
 """What every command does to its process: logging, JAX's configuration, and turning errors into exit codes."""
 
+import codecs
 import contextlib
 import errno
 import io
@@ -55,10 +56,20 @@ def _drop_standard_output() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
+def _as_bytes_or_escapes(error: UnicodeError) -> tuple[str | bytes, int]:
+    """A path that the locale couldn't decode goes out as it came in."""
+    try:
+        return codecs.lookup_error("surrogateescape")(error)
+    except UnicodeError:
+        return codecs.backslashreplace_errors(error)
+
+
 def _escape_what_cannot_be_encoded() -> None:
     """As Python does on standard error. A pipe on Windows has a code page, which lacks most scripts."""
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.closed:
-        sys.stdout.reconfigure(errors="backslashreplace")
+        codecs.register_error("bytes-or-escapes", _as_bytes_or_escapes)
+        lenient = {"strict": "backslashreplace", "surrogateescape": "bytes-or-escapes"}
+        sys.stdout.reconfigure(errors=lenient.get(sys.stdout.errors or "strict"))
 
 
 def show(content: str | bytes | memoryview) -> None:

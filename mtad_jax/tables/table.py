@@ -42,6 +42,10 @@ class Series:
     labels: np.ndarray | None = None
     texts: pl.DataFrame | None = None  # the layout's text columns
 
+    def __getstate__(self) -> dict[str, Any]:
+        require_not_forked(POLARS)  # pickling its columns may use the pool
+        return vars(self)
+
     @property
     def row_seconds(self) -> np.ndarray | None:
         """The time of each row of `values`. Rows that fill a gap are spread evenly over it."""

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from mtad_jax.cli.main import main
+from mtad_jax.cli.process import command, show
 from tests.helpers import contents
 from tests.samples import cells, text, write
 
@@ -67,3 +68,11 @@ def test_labels_of_minus_one_are_refused_by_name(fitted, tmp_path):
     fitted("detect", "model", "test.csv", "--out", "alerts.csv")
     write(tmp_path / "labels.csv", [["label"], *[["1"], ["-1"]] * 100])
     assert "scikit-learn" in fitted("evaluate", "alerts.csv", "--labels", "labels.csv", code=2).err
+
+
+@pytest.mark.parametrize(("errors", "expected"), [("surrogateescape", b"\xd0 \\u0442"), ("replace", b"? ?")])
+def test_undecoded_paths_and_the_users_own_error_handler_are_kept(monkeypatch, errors, expected):
+    monkeypatch.setattr(sys, "stdout", pipe := io.TextIOWrapper(io.BytesIO(), "ascii", errors))
+    with command():
+        show("\udcd0 т")
+    assert pipe.buffer.getvalue() == expected

@@ -42,6 +42,14 @@ def after_importing():
     outcomes["polars used"] = in_child(fit)
     detector = fit()
     result, stream, pickled = detector.detect(ROWS), detector.stream(), pickle.dumps(detector)
+    pickled_stream = pickle.dumps(stream)
+
+    def unpickled_stream():
+        try:
+            return pickle.loads(pickled_stream)
+        except ValueError:  # a pool would lose the task
+            os._exit(3)
+
     uses = {
         "fit": fit,
         "detect": lambda: detector.detect(ROWS),
@@ -54,6 +62,8 @@ def after_importing():
         "events": result.events,
         "to_polars": result.to_polars,
         "unpickled": lambda: pickle.loads(pickled).predict(ROWS),
+        "unpickled stream": lambda: unpickled_stream().update(ROWS[0]),
+        "pickling": lambda: pickle.dumps(detector),
         "arrays": lambda: result.score.sum(),
     }
     return outcomes | {name: in_child(use) for name, use in uses.items()}
@@ -64,6 +74,21 @@ def before_importing():
 
     jnp.ones(3).sum().item()
     return {"fit": in_child(fit)}
+
+
+def polars_before_importing():
+    import polars as pl
+
+    def read():
+        from mtad_jax.support import forking
+        from mtad_jax.tables import read_table
+
+        forking._PROBE_SECONDS = 2
+        read_table(ROWS)
+
+    unused = in_child(read)
+    pl.DataFrame(ROWS).sort("column_0").select(pl.all().sum())
+    return {"unused": unused, "used": in_child(read)}
 
 
 if __name__ == "__main__":

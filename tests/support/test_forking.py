@@ -19,3 +19,4 @@ def test_a_forked_child_works_or_names_spawn(tmp_path):
 
 def test_a_child_that_is_the_first_to_import_the_library_is_told_too(tmp_path):
     assert outcomes("before_importing", tmp_path) == {"fit": "refused"}
+    assert outcomes("polars_before_importing", tmp_path) == {"unused": "works", "used": "refused"}
