@@ -1,6 +1,6 @@
 """Every metric for one entity, and for a fleet. docs/metrics.md defines them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from mtad_jax.errors import require
 from mtad_jax.metrics import root_cause
 from mtad_jax.metrics.affiliation import affiliation_f1
+from mtad_jax.metrics.event_f1 import count_events, event_f1
 from mtad_jax.metrics.flags import as_flags, per_row
 from mtad_jax.metrics.ranking import areas, best_f1, point_adjust
 from mtad_jax.metrics.volume import volumes
@@ -16,6 +17,8 @@ from mtad_jax.support.spans import runs
 
 Metrics = dict[str, float | None]
 
+_OF_SCORES = ("auc_pr", "auc_roc", "vus_pr", "vus_roc", "oracle_f1", "oracle_pa_f1", *root_cause.NAMES, "anomaly_rate")
+
 
 class Labels(NamedTuple):
     is_anomaly: np.ndarray
@@ -23,8 +26,10 @@ class Labels(NamedTuple):
 
 
 class Scored(NamedTuple):
+    """Without `is_anomaly`, the metrics of alerts are None."""
+
     score: np.ndarray
-    is_anomaly: np.ndarray
+    is_anomaly: np.ndarray | None
     contribution: np.ndarray | None = None
 
 
@@ -42,11 +47,13 @@ class _Judged(NamedTuple):
     alerts: np.ndarray
     false_runs: np.ndarray
     rank_quality: np.ndarray
+    found_events: np.ndarray
+    false_alerts: np.ndarray
 
 
 def _judge(labels: Labels, scored: Scored) -> tuple[_Judged, np.ndarray]:
-    truth, alerts = as_flags("labels", labels.is_anomaly), as_flags("flags", scored.is_anomaly)
-    score = per_row("scores", scored.score)
+    truth, score = as_flags("labels", labels.is_anomaly), per_row("scores", scored.score)
+    alerts = np.zeros(len(score), bool) if scored.is_anomaly is None else as_flags("flags", scored.is_anomaly)
     require(len(truth) == len(score), f"there are {len(truth)} labels for {len(score)} scores.")
     require(len(alerts) == len(score), f"there are {len(alerts)} flags for {len(score)} scores.")
     require(len(score) and np.isfinite(score).all(), "scores must be finite, and there must be at least one.")
@@ -54,7 +61,7 @@ def _judge(labels: Labels, scored: Scored) -> tuple[_Judged, np.ndarray]:
     anomalies_before = np.r_[0, np.cumsum(truth)]
     false_runs = np.diff(anomalies_before[runs(alerts)], axis=1).ravel() == 0
     ranks = [] if scored.contribution is None else root_cause.judge_causes(events, labels.causes, scored.contribution)
-    return _Judged(truth, score, alerts, false_runs, np.reshape(ranks, (-1, 3))), events
+    return _Judged(truth, score, alerts, false_runs, np.reshape(ranks, (-1, 3)), *count_events(events, alerts)), events
 
 
 def _ratio(part: float, whole: float) -> float | None:
@@ -81,7 +88,8 @@ def _measure(judged: _Judged, events: np.ndarray, buffer: int, delay: int, borde
         "vus_pr": vus_pr,
         "vus_roc": vus_roc,
         **_confusion("", truth, alerts),
-        "fpr": _ratio((alerts & ~truth).sum(), (~truth).sum()),
+        "fpr": (fpr := _ratio((alerts & ~truth).sum(), (~truth).sum())),
+        "event_f1": event_f1(judged.found_events, judged.false_alerts, fpr or 0) if len(events) else None,
         "affiliation_f1": affiliation_f1(events, alerts) if len(events) else None,
         "event_recall": _ratio(len(delays), len(events)),
         "detection_delay": _ratio(sum(delays), len(delays)),
@@ -98,24 +106,24 @@ def _measure(judged: _Judged, events: np.ndarray, buffer: int, delay: int, borde
     }
 
 
-def evaluate(labels: Labels, scored: Scored, buffer: int = VUS_BUFFER, delay: int = DELAY) -> Metrics:
-    """One entity's metrics.
-
-    >>> truth = np.array([0, 1, 1, 0])
-    >>> evaluate(Labels(truth), Scored(np.array([0.1, 0.9, 0.4, 0.2]), np.array([0, 1, 0, 0])))["recall"]
-    0.5
-    """
-    return _measure(*_judge(labels, scored), buffer, delay)
+def _without_flags(metrics: Metrics, scored: Iterable[Scored]) -> Metrics:
+    has_flags = all(one.is_anomaly is not None for one in scored)
+    return {name: value if has_flags or name in _OF_SCORES else None for name, value in metrics.items()}
 
 
-def headline(labels: Labels, score: np.ndarray, alerts: np.ndarray) -> tuple[float, float, float]:
-    """Just AUC-PR, F1 and the false-positive rate, quickly. The labels must hold both classes."""
+def evaluate_entity(labels: Labels, scored: Scored, buffer: int = VUS_BUFFER, delay: int = DELAY) -> Metrics:
+    require(buffer >= 0 and delay >= 0, "the VUS buffer and the delay can't be negative.")
+    return _without_flags(_measure(*_judge(labels, scored), buffer, delay), [scored])
+
+
+evaluate = evaluate_entity  # as the first release named it here
+
+
+def headline(labels: Labels, score: np.ndarray, alerts: np.ndarray) -> tuple[float, float, float, float]:
+    """Just AUC-PR, F1, the false-positive rate and event F1, quickly. The labels must hold both classes."""
     truth, alerts = as_flags("labels", labels.is_anomaly), as_flags("flags", alerts)
-    return (
-        areas(truth, score)[0],
-        float(2 * (truth & alerts).sum() / (truth.sum() + alerts.sum())),
-        alerts[~truth].mean(),
-    )
+    f1, fpr = float(2 * (truth & alerts).sum() / (truth.sum() + alerts.sum())), float(alerts[~truth].mean())
+    return areas(truth, score)[0], f1, fpr, event_f1(*count_events(runs(truth), alerts), fpr)
 
 
 def mean_over(entities: Sequence[Metrics]) -> Metrics:
@@ -137,15 +145,16 @@ def evaluate_fleet(
     """
     require(buffer >= 0 and delay >= 0, "the VUS buffer and the delay can't be negative.")
     judged = {name: _judge(labels[name], one) for name, one in scored.items()}
-    entities = {name: _measure(*one, buffer, delay) for name, one in judged.items()}
+    entities = {name: _without_flags(_measure(*one, buffer, delay), [scored[name]]) for name, one in judged.items()}
     parts, events = zip(*judged.values(), strict=True)
     offsets = np.cumsum([0] + [len(part.truth) for part in parts[:-1]])
     pooled = _Judged(*map(np.concatenate, zip(*parts, strict=True)))
     pooled_events = np.concatenate([one + offset for one, offset in zip(events, offsets, strict=True)])
+    borders = () if joined else offsets[1:].tolist()
     return {
         "vus_buffer": buffer,
         "delay": delay,
         "mean": mean_over(list(entities.values())),
-        "pooled": _measure(pooled, pooled_events, buffer, delay, () if joined else offsets[1:].tolist()),
+        "pooled": _without_flags(_measure(pooled, pooled_events, buffer, delay, borders), scored.values()),
         "entities": entities,
     }

@@ -2,6 +2,8 @@ import itertools
 import json
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -133,3 +135,51 @@ def test_what_is_no_flag_is_refused_by_name(flags, message):
 def test_perfect_flags_are_perfect_in_any_form(flags):
     assert evaluate(Labels(flags), Scored(np.array([0, 1, 1, 0]), flags))["precision"] == 1
     assert evaluate(Labels(flags), Scored(np.array([0, 1, 1, 0]), flags))["anomaly_rate"] == 0.5
+
+
+def event_f1_row_by_row(truth, flags):
+    def groups(mask, gap):
+        rows = np.flatnonzero(mask)
+        return [
+            range(own[0], own[-1] + 1) for own in np.split(rows, np.flatnonzero(np.diff(rows) > gap) + 1) if len(own)
+        ]
+
+    events, alerts = [set(range(own[0], own[-1] + 6)) for own in groups(truth, 1)], groups(flags, 11)
+    found = sum(any(event & set(alert) for alert in alerts) for event in events)
+    false = sum(not any(event & set(alert) for event in events) for alert in alerts)
+    if not found:
+        return 0
+    precision, recall = found / (found + false) * np.mean(~flags[~truth]), found / len(events)
+    return 2 * precision * recall / (precision + recall)
+
+
+@given(st.integers(0, 10_000), st.sampled_from([0, 0.02, 0.1, 1]))
+def test_event_f1_follows_its_definition(seed, rate):
+    rng = np.random.default_rng(seed)
+    truth = mask(300, *((start, start + rng.integers(1, 12)) for start in rng.integers(0, 295, 4)))
+    flags = rng.random(300) < rate
+    assert evaluate(truth, rng.random(300), flags)["event_f1"] == pytest.approx(event_f1_row_by_row(truth, flags))
+
+
+def test_plain_arrays_and_frames_give_the_same():
+    rng = np.random.default_rng(0)
+    truth, score = mask(100, (20, 30), (70, 72)), rng.random(100)
+    flags = score > 0.8
+    expected = evaluate(Labels(truth), Scored(score, flags))
+    for library in (pd, pl):
+        table = library.DataFrame({"label": truth, "score": score, "is_anomaly": flags})
+        assert evaluate(table["label"], table["score"], table["is_anomaly"]) == evaluate(table, table) == expected
+        assert evaluate(library.DataFrame({"y": truth}), score=list(score), flags=flags) == expected
+        with pytest.raises(InputError, match="have the columns a, b"):
+            evaluate(truth, library.DataFrame({"a": score, "b": score}))
+    bare = evaluate(truth, score)
+    assert bare["auc_pr"] == pytest.approx(sk.average_precision_score(truth, score)) and list(bare) == list(expected)
+    assert bare["oracle_f1"] == expected["oracle_f1"] and bare["f1"] is bare["fpr"] is bare["event_f1"] is None
+
+
+def test_a_fleets_interleaved_rows_are_judged_by_entity():
+    rng = np.random.default_rng(0)
+    truth, score = np.column_stack([mask(50, (5, 9)), mask(50, (30, 40))]), rng.random((50, 2))
+    alerts = pl.DataFrame({"entity": ["a", "b"] * 50, "score": score.ravel(), "is_anomaly": score.ravel() > 0.8})
+    alone = [evaluate(truth[:, at], score[:, at], score[:, at] > 0.8)["event_f1"] for at in range(2)]
+    assert evaluate(truth.ravel(), alerts)["event_f1"] == pytest.approx(np.mean(alone))
