@@ -14,14 +14,14 @@ from mtad_jax.layers.dropout import Dropout
 from mtad_jax.layers.graph import GAT
 from mtad_jax.layers.gru import GRUDecoder, GRUEncoder
 from mtad_jax.layers.stft import spatial_stft
-from mtad_jax.models.contract import Config, Errors, Model, Outputs
-from mtad_jax.models.network import head_views, network_model, require_rate, sliding_windows
+from mtad_jax.models.contract import Errors, Model, Outputs
+from mtad_jax.models.network import ForecasterConfig, head_views, network_model, require_rate, sliding_windows
 from mtad_jax.models.recipe import Recipe
 from mtad_jax.settings import require_positive
 
 
 @dataclass(frozen=True)
-class DCFFMTADConfig(Config):
+class DCFFMTADConfig(ForecasterConfig):
     hidden: int = 150
     dropout: float = 0.3
     gamma: float = 1.0
@@ -95,7 +95,7 @@ def dcff_mtad(channels: int, **fields: Any) -> Model:
 RECIPE = Recipe(
     DCFFMTADConfig,
     dcff_mtad,
-    fast={"model.window": 16, "model.hidden": 64, "model.dropout": 0.0},
+    fast={"model.skip": True, "model.window": 16, "model.hidden": 64, "model.dropout": 0.0},
     paper={"training.epochs": 10, "threshold.name": "ndt-channels"},
     ablations={
         "STFT only": {"model.time_gat": False},

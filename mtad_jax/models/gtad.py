@@ -11,14 +11,14 @@ from mtad_jax.layers.attention import SelfAttention, positional_encoding
 from mtad_jax.layers.dense import MLP, Dense
 from mtad_jax.layers.graph import GATv2
 from mtad_jax.layers.tcn import TCN
-from mtad_jax.models.contract import Config, Errors, Model, Outputs
-from mtad_jax.models.network import head_views, network_model, require_rate, root_sum, split_root_sum
+from mtad_jax.models.contract import Errors, Model, Outputs
+from mtad_jax.models.network import ForecasterConfig, head_views, network_model, require_rate, root_sum, split_root_sum
 from mtad_jax.models.recipe import Recipe
 from mtad_jax.settings import require_positive
 
 
 @dataclass(frozen=True)
-class GTADConfig(Config):
+class GTADConfig(ForecasterConfig):
     hidden: int = 48
     heads: int = 2
     head_width: int = 16
@@ -107,6 +107,7 @@ RECIPE = Recipe(
     GTADConfig,
     gtad,
     fast={
+        "model.skip": True,
         "model.window": 16,
         "model.hidden": 64,
         "model.dropout": 0.0,

@@ -15,8 +15,16 @@ from mtad_jax.layers.dense import MLP, Dense
 from mtad_jax.layers.fusion import gradient_computed_once
 from mtad_jax.layers.graph import GAT, GATv2
 from mtad_jax.layers.gru import GRUDecoder, GRUEncoder
-from mtad_jax.models.contract import Config, Errors, Model, Outputs
-from mtad_jax.models.network import gaussian_kl, head_views, network_model, require_rate, root_sum, sample_latent
+from mtad_jax.models.contract import Errors, Model, Outputs
+from mtad_jax.models.network import (
+    ForecasterConfig,
+    gaussian_kl,
+    head_views,
+    network_model,
+    require_rate,
+    root_sum,
+    sample_latent,
+)
 from mtad_jax.models.recipe import Recipe
 from mtad_jax.settings import require_positive
 
@@ -24,7 +32,7 @@ _LEAST_LOG_VARIANCE = -8.0  # the decoder's lies between this and 0, so a consta
 
 
 @dataclass(frozen=True)
-class MTADGATConfig(Config):
+class MTADGATConfig(ForecasterConfig):
     hidden: int = 300
     latent: int = 300
     kernel: int = 7
@@ -156,7 +164,13 @@ def mtad_gat(channels: int, **fields: Any) -> Model:
 RECIPE = Recipe(
     MTADGATConfig,
     mtad_gat,
-    fast={"model.window": 24, "model.hidden": 64, "model.latent": 16, "data.spectral_residual": True},
+    fast={
+        "model.skip": True,
+        "model.window": 24,
+        "model.hidden": 64,
+        "model.latent": 16,
+        "data.spectral_residual": True,
+    },
     paper={"data.spectral_residual": True, "training.epochs": 100, "threshold.name": "pot"},
     ablations={
         "no feature GAT": {"model.feature_gat": False},

@@ -12,14 +12,14 @@ from mtad_jax.layers.conv import SameConv
 from mtad_jax.layers.dense import MLP
 from mtad_jax.layers.graph import GAT
 from mtad_jax.layers.gru import GRUEncoder
-from mtad_jax.models.contract import Config, Errors, Model, Outputs, View
-from mtad_jax.models.network import network_model, root_sum, split_root_sum
+from mtad_jax.models.contract import Errors, Model, Outputs, View
+from mtad_jax.models.network import ForecasterConfig, network_model, root_sum, split_root_sum
 from mtad_jax.models.recipe import Recipe
 from mtad_jax.settings import require_positive
 
 
 @dataclass(frozen=True)
-class MTADTFConfig(Config):
+class MTADTFConfig(ForecasterConfig):
     hidden: int = 150
     blocks: int = 3
     first_conv: bool = True
@@ -86,7 +86,7 @@ def mtad_tf(channels: int, **fields: Any) -> Model:
 RECIPE = Recipe(
     MTADTFConfig,
     mtad_tf,
-    fast={"model.window": 16, "model.hidden": 64},
+    fast={"model.skip": True, "model.window": 16, "model.hidden": 64},
     paper={"training.epochs": 100, "threshold.name": "pot"},
     paper_by_dataset={"msl": {"model.window": 120}, "eeg": {"model.window": 50, "model.hidden": 100}},
     ablations={

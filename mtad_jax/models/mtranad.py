@@ -28,6 +28,7 @@ class MTranADConfig(Config):
     epsilon: float = 0.1
     variational: bool = True
     kl: Literal["element", "window"] = "element"  # a mean per latent, or a window's sum against its summed errors
+    log_variance_shift: float = 0.0  # below 0, the latent starts with less noise than signal
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -65,7 +66,7 @@ class Encoder(nn.Module):
         code = self.cross_norm(queries, self.cross_attention(queries, memory)[0])
         if not self.config.variational:
             return code, {"time_attention": attention}
-        mean, log_variance = self.mean(code), self.log_variance(code)
+        mean, log_variance = self.mean(code), self.log_variance(code) + self.config.log_variance_shift
         latent = {"latent_mean": mean.T, "latent_log_variance": log_variance.T}
         return sample_latent(self, mean, log_variance), latent | {"time_attention": attention}
 
@@ -141,8 +142,16 @@ def mtranad(channels: int, **fields: Any) -> Model:
 RECIPE = Recipe(
     MTranADConfig,
     mtranad,
-    # At beta 1 the posterior collapses, and the model rebuilds every window as the training mean.
-    fast={"model.beta": 1e-3, "model.dropout": 0.0},
+    # Squared errors are near 0.001, so at any larger beta the posterior collapses to the training mean.
+    fast={
+        "model.beta": 1e-5,
+        "model.log_variance_shift": -6.0,
+        "model.feed_forward": 32,
+        "model.dropout": 0.0,
+        "training.steps": 1200,
+        "training.batch_size": 16,
+        "training.learning_rate": 1e-2,
+    },
     paper={
         "model.kl": "window",
         "training.epochs": 5,

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import chex
@@ -14,6 +15,18 @@ from mtad_jax.errors import require
 from mtad_jax.models.contract import Config, Errors, Model, Outputs, Params, View, sliding_windows
 
 _TINY = 1e-12  # keeps the gradient of a root finite at zero
+_CORRECTION = 0.1  # of a channel's range: a new head's outputs are near 1, and a row's changes are far smaller
+_FIRST_SHARE = 0.5  # between white noise's best share of the last row and a random walk's
+
+
+@dataclass(frozen=True)
+class ForecasterConfig(Config):
+    """With `skip`, the forecast is a learnt share of each target's last row, plus the head's output as a correction.
+
+    Without it, the last row reaches the forecast only through a narrow state, which a few hundred steps can't learn.
+    """
+
+    skip: bool = field(default=False, kw_only=True)
 
 
 def require_rate(rate: float) -> None:
@@ -83,11 +96,20 @@ def network_model(
     The network then also gets the `rows` that the windows were cut from, so that it can share work between them
     and skip outputs that no score reads.
     """
+    skips = isinstance(config, ForecasterConfig) and config.skip
 
     def init(key: Array) -> Params:
-        return network.init(key, jnp.zeros((1, config.window, config.channels), jnp.float32))["params"]
+        params = network.init(key, jnp.zeros((1, config.window, config.channels), jnp.float32))["params"]
+        return params | ({"last_row_share": jnp.full(config.outputs, _FIRST_SHARE, jnp.float32)} if skips else {})
 
     def run(params: Params, key: Array | None, *inputs: Array) -> Outputs:
+        outputs = run_network(params, key, *inputs)
+        if not skips or "forecast" not in outputs:
+            return outputs
+        carried = params["last_row_share"][None] * config.select(jnp.asarray(inputs[0])[:, -1])
+        return outputs | {"forecast": carried + _CORRECTION * outputs["forecast"]}
+
+    def run_network(params: Params, key: Array | None, *inputs: Array) -> Outputs:
         rngs = {} if key is None else dict(zip(("dropout", "latent"), jax.random.split(key), strict=True))
         params, inputs = jax.tree.map(lambda array: jnp.asarray(array, config.dtype), (params, inputs))
         outputs = network.apply({"params": params}, *inputs, rngs=rngs)

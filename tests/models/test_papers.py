@@ -228,3 +228,12 @@ def test_the_ablations_that_keep_every_part_change_what_they_name():
     params = random_params(model)
     terms, outputs = jax.jit(lambda: (model.loss(params, batch)[1], model.apply(params, batch[:, :-1])))()
     assert_close(terms["forecast"], ((batch[:, -1] - outputs["forecast"]) ** 2).mean())
+
+
+@pytest.mark.parametrize("name", ["gtad", "mtad-gat", "mtad-tf", "dcff-mtad", "lstm-ndt", "gdn"])
+def test_the_skip_adds_a_share_of_the_last_row_and_only_fast_has_it(name):
+    plain, skipping = (tiny_model(name, targets=(2, 0), skip=skip) for skip in (False, True))
+    params, windows = random_params(skipping), waves(12).reshape(2, 6, 3).astype(np.float32)
+    head, whole = jax.jit(lambda: [one.apply(params, windows)["forecast"] for one in (plain, skipping)])()
+    assert_close(whole, params["last_row_share"] * windows[:, -1, [2, 0]] + 0.1 * np.asarray(head))
+    assert [registry.settings_for(name, 3, preset).model.skip for preset in ("fast", "paper")] == [True, False]

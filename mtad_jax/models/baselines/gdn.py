@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from mtad_jax.layers.dense import MLP
 from mtad_jax.layers.graph import SLOPE
-from mtad_jax.models.contract import Config, Errors, Model, Outputs, Params, View
-from mtad_jax.models.network import network_model, shared_out
+from mtad_jax.models.contract import Errors, Model, Outputs, Params, View
+from mtad_jax.models.network import ForecasterConfig, network_model, shared_out
 from mtad_jax.models.recipe import Recipe
 from mtad_jax.settings import require_positive
 
@@ -20,7 +20,7 @@ _PAIRS_AT_ONCE = 2**22
 
 
 @dataclass(frozen=True)
-class GDNConfig(Config):
+class GDNConfig(ForecasterConfig):
     window: int = 5
     width: int = 64
     neighbours: int = 15
@@ -98,7 +98,7 @@ def gdn(channels: int, **fields: Any) -> Model:
 RECIPE = Recipe(
     GDNConfig,
     gdn,
-    fast={"model.width": 32, "training.learning_rate": 1e-2},
+    fast={"model.skip": True, "model.width": 32, "training.learning_rate": 1e-2},
     paper={
         "training.epochs": 50,
         "training.batch_size": 32,

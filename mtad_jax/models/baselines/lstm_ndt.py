@@ -10,14 +10,14 @@ from jaxtyping import Array
 from mtad_jax.layers.dense import Dense
 from mtad_jax.layers.dropout import Dropout
 from mtad_jax.layers.lstm import LSTM
-from mtad_jax.models.contract import Config, Errors, Model, Outputs, View
-from mtad_jax.models.network import network_model, require_rate
+from mtad_jax.models.contract import Errors, Model, Outputs, View
+from mtad_jax.models.network import ForecasterConfig, network_model, require_rate
 from mtad_jax.models.recipe import Recipe
 from mtad_jax.settings import require_positive
 
 
 @dataclass(frozen=True)
-class LSTMNDTConfig(Config):
+class LSTMNDTConfig(ForecasterConfig):
     window: int = 250
     hidden: int = 80
     layers: int = 2
@@ -64,6 +64,12 @@ def lstm_ndt(channels: int, **fields: Any) -> Model:
 RECIPE = Recipe(
     LSTMNDTConfig,
     lstm_ndt,
-    fast={"model.window": 12, "model.hidden": 48, "model.dropout": 0.0, "training.learning_rate": 1e-2},
+    fast={
+        "model.skip": True,
+        "model.window": 12,
+        "model.hidden": 48,
+        "model.dropout": 0.0,
+        "training.learning_rate": 1e-2,
+    },
     paper={"training.epochs": 35, "training.batch_size": 64, "training.patience": 10, "threshold.name": "ndt"},
 )
