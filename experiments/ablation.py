@@ -1,32 +1,28 @@
-"""Leave out each part that a model's paper leaves out. Each variant is one run.
+"""Leave out each part that a model's paper leaves out, and test each change against the whole model.
 
-python experiments/ablation.py --model gtad --dataset msl --entities C-1,C-2,M-1
+python experiments/ablation.py --model gtad --dataset smd --seeds 0,1,2
 
-A network is judged by its own errors, without the seasons and limits that would make up for a missing part.
+A network is judged by its own errors, without the calibration that would make up for a missing part. Each variant
+and seed is one run. Run it again to go on where it stopped.
 """
 
-import dataclasses
+from pathlib import Path
 
 from mtad_jax.cli.arguments import add_seeds, run_parser, run_spec
 from mtad_jax.cli.process import command, use_every_core
-from mtad_jax.errors import require
-from mtad_jax.models import registry
-from mtad_jax.runs.study import comparison, over_seeds, publish, variant
-from mtad_jax.settings import AS_IN_FORMAT_1
+from mtad_jax.runs.ablations import run_ablations, table
+from mtad_jax.runs.spec import short_name
+from mtad_jax.runs.study import publish
 
 
 def main() -> None:
     parser = run_parser(__doc__)
     add_seeds(parser)
+    parser.add_argument("--results", type=Path, metavar="DIR", help="keep the figures here, and not in OUT")
     arguments = parser.parse_args()
-    base, recipe = run_spec(arguments, "ablation"), registry.recipe(arguments.model)
-    require(recipe.ablations, f"{base.model} has no parts to leave out. Choose auto or one of the papers' models.")
-    usual = {"model.targets": None, **recipe.overrides(base.preset, base.dataset)}
-    variants = {"whole model": {}, **{name: one for name, one in recipe.ablations.items() if {**usual, **one} != usual}}
-    plain = AS_IN_FORMAT_1 if base.model in registry.PAPERS and base.preset == "fast" else {}
-    base = dataclasses.replace(base, overrides={**plain, **base.overrides})
-    results = {name: over_seeds(variant(base, name, changes), arguments.seeds) for name, changes in variants.items()}
-    publish(base.out / "table.md", comparison(base.model, results))
+    base = run_spec(arguments, "ablation")
+    path = (arguments.results or base.out) / f"ablation-{short_name(base.model)}.json"
+    publish(base.out / "table.md", table(run_ablations(base, arguments.seeds, path)))
 
 
 if __name__ == "__main__":

@@ -7,11 +7,10 @@ from mtad_jax import datasets
 from mtad_jax.cli.arguments import run_parser, run_spec
 from mtad_jax.cli.process import command, use_every_core
 from mtad_jax.detector import detect_table
-from mtad_jax.engine import store
 from mtad_jax.errors import require
 from mtad_jax.report.figures import attention_maps
 from mtad_jax.runs.run import finished
-from mtad_jax.runs.study import variant
+from mtad_jax.runs.study import saved_fleet, variant
 from mtad_jax.support.files import file_stem
 from mtad_jax.support.progress import log
 from mtad_jax.tables import Layout, Series, Table
@@ -21,7 +20,7 @@ def main() -> None:
     base = run_spec(run_parser(__doc__, "mtad-gat").parse_args(), "attention")
     spec, source = variant(base, "run", {}), datasets.source(base.dataset)
     finished(spec)
-    fleet, _ = store.load(spec.out / "model")
+    fleet = saved_fleet(spec)
     for name in fleet.entities:
         recording = source.load(datasets.data_root(base.data_dir), name, base.preset == "paper")
         test = Series.plain(recording.test, seconds=recording.test_seconds)

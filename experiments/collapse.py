@@ -10,29 +10,29 @@ import numpy as np
 from mtad_jax import datasets
 from mtad_jax.cli.arguments import names, run_parser, run_spec
 from mtad_jax.cli.process import command, use_every_core
-from mtad_jax.engine import store
 from mtad_jax.engine.monitor import Monitor
 from mtad_jax.models import registry
 from mtad_jax.runs.markdown import markdown, number
 from mtad_jax.runs.run import finished
-from mtad_jax.runs.spec import RunSpec
-from mtad_jax.runs.study import publish, variant
+from mtad_jax.runs.spec import RunSpec, short_name
+from mtad_jax.runs.study import publish, saved_fleet, variant
 
 
 def _variants(steps: int) -> dict[str, dict[str, Any]]:
-    weak = {"model.beta": 1e-3, "model.kl": "element"}
+    plain = {"model.log_variance_shift": 0}
     return {
-        "beta 1, summed over the window": {"model.beta": 1, "model.kl": "window"},
-        "beta 1, per element": {"model.beta": 1, "model.kl": "element"},
-        "beta 0.001, per element": weak,
-        "beta 0.001, and ten times the steps": weak | {"training.steps": 10 * steps, "training.epochs": None},
+        "beta 1, summed over the window": plain | {"model.beta": 1, "model.kl": "window"},
+        "beta 1, per element": plain | {"model.beta": 1},
+        "beta 0.001, per element": plain | {"model.beta": 1e-3},
+        "fast: beta 0.00001, and a quiet start": {},
+        "the same, with five times the steps": {"training.steps": 5 * steps, "training.epochs": None},
         "no latent": {"model.variational": False},
     }
 
 
 def _against_the_mean(spec: RunSpec, entity: str) -> list[str]:
     """On one entity's test rows: the variance explained, and how alike the score and the constant's are."""
-    fleet, _ = store.load(spec.out / "model")
+    fleet = saved_fleet(spec)
     recording = datasets.source(spec.dataset).load(datasets.data_root(spec.data_dir), entity, True)
     name = spec.dataset if spec.dataset in fleet.entities else entity
     rows, span = Monitor(fleet, name).update(recording.test), fleet.entities[name].scaler.span
@@ -44,13 +44,15 @@ def _against_the_mean(spec: RunSpec, entity: str) -> list[str]:
 
 def main() -> None:
     parser = run_parser(__doc__, model=None)
-    parser.add_argument("--datasets", type=names, default=("nab", "mba"), metavar="A,B")
+    parser.add_argument("--datasets", "--dataset", type=names, default=("nab", "mba"), metavar="A,B")
     arguments = parser.parse_args()
     base, rows = run_spec(arguments, "collapse"), []
     steps = registry.settings_for("mtranad", 1, base.preset, overrides=base.overrides).training.steps or 600
     for dataset in arguments.datasets:
         for name, overrides in _variants(steps).items():
-            spec = variant(base, f"{dataset} {name}", overrides, model="mtranad", dataset=dataset, protocol="published")
+            spec = variant(
+                base, f"{short_name(dataset)} {name}", overrides, model="mtranad", dataset=dataset, protocol="published"
+            )
             run = finished(spec)
             figures = (number(run["pooled"][metric]) for metric in ("pa_f1", "auc_pr"))
             rows.append([dataset.upper(), name, *figures, *_against_the_mean(spec, next(iter(run["entities"])))])

@@ -16,7 +16,7 @@ from mtad_jax.support.timing import stopwatch
 
 def main() -> None:
     parser = run_parser(__doc__, model=None)
-    parser.add_argument("--models", type=names, default=registry.PAPERS, metavar="A,B")
+    parser.add_argument("--models", "--model", type=names, default=registry.PAPERS, metavar="A,B")
     parser.add_argument("--dataset", default="smd")
     parser.set_defaults(steps=10)
     arguments = parser.parse_args()

@@ -8,7 +8,6 @@ from typing import Any
 
 from mtad_jax.cli.arguments import run_parser, run_spec
 from mtad_jax.cli.process import command, use_every_core
-from mtad_jax.errors import require
 from mtad_jax.models import registry
 from mtad_jax.runs.markdown import markdown, number
 from mtad_jax.runs.protocols import Level, protocol_of
@@ -24,8 +23,7 @@ def _row(step: str, run: dict[str, Any], average: str, metric: str = "pa_f1") ->
 def main() -> None:
     base = run_spec(run_parser(__doc__, "dcff-mtad", "msl").parse_args(), "ladder")
     protocol, paper = protocol_of(base.model, base.dataset), registry.recipe(base.model).paper
-    require(paper, f"{base.model} has no paper to start from. Choose one of {', '.join(registry.PAPERS)}.")
-    rule, average = (paper or {})["threshold.name"], "pooled" if protocol.joined else protocol.average
+    rule, average = (paper or {}).get("threshold.name", "ndt"), "pooled" if protocol.joined else protocol.average
     published = {
         "As published": {},
         "Scores aren't rescaled by their range on the test rows": {"rescale_parts": False}

@@ -29,7 +29,7 @@ def main() -> None:
     publish(base.out / "table.md", comparison(field, results))
     shown = ("AUC-PR", "F1", "Pooled point-adjusted F1")
     lines = {name: [fmean(COLUMNS[name](run) or 0 for run in runs) for runs in results.values()] for name in shown}
-    curves(base.out / "figure.png", f"{base.model} on {base.dataset}", field, arguments.values, lines)
+    curves(base.out / "figure.png", base.title, field, arguments.values, lines)
 
 
 if __name__ == "__main__":

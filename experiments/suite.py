@@ -17,18 +17,18 @@ from mtad_jax.errors import require, require_known
 from mtad_jax.models import registry
 from mtad_jax.runs import suite
 from mtad_jax.runs.fitting import fit_and_score
-from mtad_jax.runs.spec import RunSpec
+from mtad_jax.runs.spec import RunSpec, short_name
 from mtad_jax.runs.study import publish, variant
 from mtad_jax.support.files import write_json
 from mtad_jax.support.outputs import require_can_write
 
 
 def _one_set(spec: RunSpec, rotate: bool) -> dict[str, Any]:
-    path = spec.out / f"{spec.dataset}.json"
+    path = spec.out / f"{short_name(spec.dataset)}.json"
     kept = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
     if kept.get("request") != spec.request() or (rotate and not kept["grid"]):
         entities = datasets.source(spec.dataset).entities(datasets.data_root(spec.data_dir), spec.entities)
-        share = fit_and_score(spec, entities, spec.out / "checkpoints" / spec.dataset)
+        share = fit_and_score(spec, entities, spec.checkpoint_folder(short_name(spec.dataset)))
         kept = {"request": spec.request(), "causal": suite.figures(share), "hindsight": suite.figures(share, True)}
         write_json(path, kept := kept | {"grid": dict(suite.reweighed(share)) if rotate else {}})
     return kept
@@ -37,7 +37,7 @@ def _one_set(spec: RunSpec, rotate: bool) -> dict[str, Any]:
 def main() -> None:
     parser = run_parser(__doc__, model=None)
     parser.add_argument("--model", default="auto")
-    parser.add_argument("--datasets", type=names, default=suite.SUITE, metavar="A,B")
+    parser.add_argument("--datasets", "--dataset", type=names, default=suite.SUITE, metavar="A,B")
     parser.add_argument("--rotate", action="store_true", help="choose weights on the other sets, and judge on each")
     parser.add_argument("--ablations", type=names, nargs="?", const=("all",), default=(), metavar="A,B")
     arguments = parser.parse_args()
@@ -52,7 +52,9 @@ def main() -> None:
 
     def run(name: str, rotate: bool = False) -> dict[str, Any]:
         spec = variant(base, name, known.get(name, {}))
-        by_set = {one: _one_set(dataclasses.replace(spec, dataset=one), rotate) for one in arguments.datasets}
+        by_set = {
+            short_name(one): _one_set(dataclasses.replace(spec, dataset=one), rotate) for one in arguments.datasets
+        }
         parts = ("causal", "hindsight", *["grid"] * rotate)
         return {part: {one: result[part] for one, result in by_set.items()} for part in parts}
 

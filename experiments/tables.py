@@ -6,6 +6,7 @@ Each table stands between `<!-- table: NAME -->` and `<!-- end -->`. A name that
 own table, in experiments/results/studies. Each run in experiments/results is first cut down to what the tables read.
 """
 
+import functools
 import json
 import re
 import sys
@@ -18,17 +19,19 @@ sys.path.insert(0, str(ROOT))
 
 from benchmarks import first_answer, latency, scale, service, speed, ticks
 from mtad_jax.models import registry
+from mtad_jax.runs import ablations
 from mtad_jax.runs.markdown import (
     markdown,
     number,
     with_spread,
 )
+from mtad_jax.runs.protocols import protocol_of
 from mtad_jax.support.files import write_text
 
 RESULTS = ROOT / "experiments" / "results"
 MAIN_SETS = ("smd", "smap", "msl")
 _MSL_ROWS = 58_317  # of training
-_KEPT = ("model", "dataset", "preset", "seed", "mean", "pooled")
+_KEPT = ("model", "dataset", "preset", "seed", "mean", "pooled", "held_out")
 PUBLISHED_F1 = {
     "gtad": {"smd": 0.9601, "smap": 0.9620, "msl": 0.9539},
     "mtad-gat": {"smap": 0.9013, "msl": 0.9084},
@@ -48,14 +51,20 @@ _CONCEDED = {("gtad", "msl", "gdn"), ("dcff-mtad", "msl", "omnianomaly")}  # the
 _TIE = 0.02  # of AUC-PR
 
 
+def _figure(run: dict[str, Any]) -> str:
+    return str(run["protocol"].get("figure", "pa_f1"))
+
+
 def trimmed(run: dict[str, Any]) -> str:
     """A run's metrics as they are committed, with a line for each part."""
     kept: dict[str, Any] = {"generated_by": "experiments/grid.py and experiments/tables.py"}
     kept |= {name: run[name] for name in _KEPT if name in run}
     if run.get("protocol", {}).get("name") == "published":
         average = run["protocol"]["average"]
-        kept["protocol"] = {name: run["protocol"][name] for name in ("name", "average", "pa_f1")}
-        kept |= {name: {average: {"pa_f1": run[name][average]["pa_f1"]}} for name in ("random", "constant")}
+        kept["protocol"] = {
+            name: run["protocol"][name] for name in ("name", "average", "pa_f1", "figure") if name in run["protocol"]
+        }
+        kept |= {name: {average: {_figure(run): run[name][average][_figure(run)]}} for name in ("random", "constant")}
         if run["preset"] == "paper":
             sizes = ("model.window", "training.batch_size", "training.epochs", "training.validation")
             kept |= {"config": {name: run["config"][name] for name in sizes}, "training": run["training"]}
@@ -108,6 +117,34 @@ def server_details() -> str:
     return markdown(["Model", *metrics.values()], rows)
 
 
+def learnt() -> str:
+    runs = [_run(f"{model}-smd") for model in (*registry.PAPERS, "lstm-ndt", "gdn", "linear")] + [_run("mtranad-mba")]
+    rows = [
+        [
+            f"`{run['model']}`",
+            run["dataset"].upper(),
+            "" if run["model"] == "mtranad" else f"{run['held_out']['error_vs_last_row']:.2f}",
+            f"{run['held_out']['variance_explained']:.0%}",
+        ]
+        for run in runs
+    ]
+    return markdown(["Model", "Set", "Squared error against the last row's", "Variance explained"], rows)
+
+
+def shared() -> str:
+    rows = []
+    for model in registry.PAPERS:
+        pair = [_run(f"{model}-smd{suffix}") for suffix in ("", "-share")]
+        figures = [("mean", "auc_pr"), ("mean", "event_f1"), ("mean", "fpr"), ("held_out", "error_vs_last_row")]
+        rows.append([f"`{model}`", *(" / ".join(number(run[part][name]) for run in pair) for part, name in figures)])
+    headings = ["AUC-PR", "Event F1", "False-positive rate", "Held-out error against the last row's"]
+    return markdown(["A network each / one for all", *headings], rows)
+
+
+def _ablation(model: str) -> str:
+    return ablations.table(_run(f"studies/ablation-{model}"))
+
+
 def seeds() -> str:
     rows = []
     for model in ("dcff-mtad",):
@@ -118,7 +155,11 @@ def seeds() -> str:
 
 
 def _under_its_protocol(run: dict[str, Any]) -> list[str]:
-    published, ours = PUBLISHED_F1[run["model"]].get(run["dataset"]), run["protocol"]["pa_f1"]
+    published, ours = PUBLISHED_F1[run["model"]].get(run["dataset"]), run[run["protocol"]["average"]][_figure(run)]
+    if run["dataset"] in protocol_of(run["model"], run["dataset"]).inferred:
+        return [number(published), f"{number(ours)} (other machines)", ""]
+    if "oracle" in _figure(run):
+        return [number(published), f"{number(ours)} (oracle)", f"{ours - (published or 0):+.3f}"]
     return [number(published), number(ours), f"{ours - published:+.3f}"] if published else ["", number(ours), ""]
 
 
@@ -129,8 +170,8 @@ def reproduction() -> str:
             run, causal = _run(f"{model}-{dataset}-published"), _run(f"{model}-{dataset}")
             average = run["protocol"]["average"]
             others = [run[average]["oracle_pa_f1"]]
-            others += [one[average]["pa_f1"] for one in (run["random"], run["constant"], causal)]
-            others += [causal["mean"]["f1"]]
+            others += [run[name][average][_figure(run)] for name in ("random", "constant")]
+            others += [causal[average]["pa_f1"], causal["mean"]["f1"]]
             rows.append([f"`{model}`", dataset.upper(), *_under_its_protocol(run), *map(number, others)])
     headings = [
         "Model",
@@ -190,8 +231,10 @@ def leads() -> str:
 
 TABLES: dict[str, Callable[[], str]] = {
     **{
-        table.__name__: table for table in (honest, headline, server_details, seeds, reproduction, paper_presets, leads)
+        table.__name__: table
+        for table in (honest, learnt, shared, headline, server_details, seeds, reproduction, paper_presets, leads)
     },
+    **{f"ablation-{model}": functools.partial(_ablation, model) for model in registry.PAPERS},
     "speed": lambda: speed.table(_benchmark("speed")),
     "scale": lambda: scale.table(_benchmark("scale")),
     "service": lambda: service.table(_benchmark("service")),

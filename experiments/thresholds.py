@@ -5,10 +5,9 @@ python experiments/thresholds.py --model dcff-mtad --dataset msl --set scoring.m
 
 from mtad_jax.cli.arguments import run_parser, run_spec
 from mtad_jax.cli.process import command, use_every_core
-from mtad_jax.engine import store
 from mtad_jax.metrics import Scored, evaluate_fleet
 from mtad_jax.runs.markdown import markdown, number
-from mtad_jax.runs.study import publish, saved_scores, variant
+from mtad_jax.runs.study import publish, saved_fleet, saved_scores, variant
 from mtad_jax.settings import THRESHOLDS
 from mtad_jax.thresholds import LOOKS_AHEAD, make_rule
 
@@ -18,7 +17,7 @@ def main() -> None:
     spec = variant(base, "run", {})
     saved = saved_scores(spec)
     labels, rows = {name: own for name, (_, own) in saved.items()}, []
-    fleet, _ = store.load(spec.out / "model")
+    fleet = saved_fleet(spec)
     for rule in THRESHOLDS:
         config, scored = fleet.settings.override({"threshold.name": rule}).threshold, {}
         for name, (arrays, _) in saved.items():

@@ -32,6 +32,7 @@ from mtad_jax.tables.account import account
 from mtad_jax.tables.columns import need
 from mtad_jax.tables.exclusion import usable_rows
 from mtad_jax.tables.sources import stem
+from mtad_jax.training.history import LoggedStep, Logging
 
 _SHORTHANDS = {
     "steps": "training.steps",
@@ -173,6 +174,7 @@ class Detector:
         usable: Mapping[str, np.ndarray],
         checkpoints: Path | None = None,
         on_all_hosts: Sequence[int] = (),
+        logging: Logging | None = None,
     ) -> Fleet:
         require_not_forked(JAX)
         stretches = longest_stretches(usable)
@@ -185,7 +187,7 @@ class Detector:
             {name: getattr(series, part) for name, series in entities.items()}
             for part in ("values", "row_seconds", "row_texts")
         )
-        fleet = fit_fleet(model, settings, channels, train, usable, checkpoints, seconds, texts)
+        fleet = fit_fleet(model, settings, channels, train, usable, checkpoints, seconds, texts, logging)
         if not on_all_hosts:
             fleet.require_survivors()
         return fleet
@@ -196,9 +198,27 @@ class Detector:
         table = read_table(data, self.read_options())
         return table, usable_rows(table, self.exclude or (), self.read_options().date_order)
 
-    def fit(self, data: Any, y: Any = None) -> Self:
-        """`y` is ignored, as in scikit-learn's unsupervised estimators."""
-        return self.fit_table(*self.read_to_fit(data))
+    def fit(
+        self,
+        data: Any,
+        y: Any = None,
+        *,
+        callback: Callable[[LoggedStep], Any] | None = None,
+        log_every: int | None = None,
+    ) -> Self:
+        """Learn what is normal.
+
+        Args:
+            data: A path, an array, a pandas or polars frame, or `{entity: any of those}`.
+            y: Ignored, as in scikit-learn's unsupervised estimators.
+            callback: Gets each entity's `mtad_jax.training.LoggedStep` while a network trains.
+            log_every: The steps between those calls. By default there are about 16 for each entity.
+
+        Returns:
+            This detector.
+        """
+        logging = None if callback is None else Logging(callback, log_every)
+        return self.fit_table(*self.read_to_fit(data), logging=logging)
 
     def fit_table(
         self,
@@ -206,12 +226,13 @@ class Detector:
         usable: Mapping[str, np.ndarray],
         checkpoints: Path | None = None,
         on_all_hosts: Sequence[int] = (),
+        logging: Logging | None = None,
     ) -> Self:
         """`fit`, on a table that is already read. `usable` marks each entity's rows to learn from.
 
         Training goes on from any `checkpoints`. For one host's share, `on_all_hosts` has every `longest_stretches`.
         """
-        self.fleet_ = self._fit_fleet(table.layout.channels, table.entities, usable, checkpoints, on_all_hosts)
+        self.fleet_ = self._fit_fleet(table.layout.channels, table.entities, usable, checkpoints, on_all_hosts, logging)
         self.layout_ = table.layout
         usual = usual_settings(self.model, len(table.layout.channels), self.preset, self.seed, {}).flat()
         self._overridden = {name: usual[name] for name in self._threshold_overrides()}  # for when they are unset
@@ -351,11 +372,15 @@ class Detector:
         store.save(self.fitted(), Path(path), dataclasses.asdict(self.layout_))
 
     @classmethod
-    def load(cls, path: str | Path, model: Model | Callable[..., Model] | None = None) -> Self:
-        """`model` is needed only for one of your own: code is never saved."""
+    def load(cls, path: str | Path, model: str | Model | Callable[..., Model] | None = None) -> Self:
+        """`model` is needed only for one of your own, as `Detector` took it: code is never saved."""
         fleet, layout = store.load(Path(path), model)
         settings = fleet.settings
-        detector = cls(model or settings.name, preset=settings.preset, seed=settings.seed)
+        detector = cls(
+            model if model and settings.name == registry.CUSTOM else settings.name,
+            preset=settings.preset,
+            seed=settings.seed,
+        )
         if settings.name != registry.CUSTOM:
             usual = registry.settings_for(settings.name, len(fleet.channels), settings.preset).flat()
             detector.settings = {name: value for name, value in settings.flat().items() if value != usual[name]} or None

@@ -83,12 +83,15 @@ class TrainingConfig:
     patience: int | None = None  # stop after this many epochs in which the validation loss fell by less than 1%
     hold_out: Literal["end", "scattered"] = "end"  # where the validation rows lie
     momentum: float = 0.9  # Adam's first decay rate
+    share: bool = False  # one network for all the entities, which each keep their own scaling and calibration
 
     def __post_init__(self) -> None:
         require(self.steps is not None or self.epochs is not None, "set training.steps or training.epochs.")
         require_positive(self, "steps", "epochs", "batch_size", "learning_rate", "clip_norm", "folds", "memory_mb")
         require_positive(self, "least_steps", "patience")
         require_fraction(self, "validation")
+        stops_early = "a shared network can't stop early for each entity. Add --set training.patience=none."
+        require(not self.share or self.patience is None, stops_early)
         require(0 <= self.momentum < 1, f"training.momentum must be at least 0 and below 1, not {self.momentum}.")
 
 

@@ -9,12 +9,12 @@ from typing import Any
 from mtad_jax.datasets import SOURCES
 from mtad_jax.errors import require
 from mtad_jax.models import registry
-from mtad_jax.runs.spec import RunSpec
+from mtad_jax.runs.spec import RunSpec, short_name
 from mtad_jax.settings import CONDITION_KINDS, THRESHOLDS, Parallel, Preset, ProtocolName
 
 MODELS = ", ".join(name for name in registry.NAMES if name not in registry.BASELINES)
-MODELS += f", or the baselines {', '.join(registry.BASELINES)}"
-DATASETS = ", ".join(SOURCES)
+MODELS += f"; the baselines {', '.join(registry.BASELINES)}; or your own, as file.py:name or package.module:name"
+DATASETS = ", ".join(SOURCES) + "; or a folder with train/, test/ and test_label/"
 HOST_FLAGS = ("distributed", "coordinator", "hosts", "host_id", "host_timeout")
 
 
@@ -46,6 +46,7 @@ def add_training(parser: argparse.ArgumentParser) -> None:
 
 def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
     flags = {"steps": "training.steps", "window": "model.window", "parallel": "training.parallel"}
+    flags |= {"share": "training.share"}
     flags |= {"threshold": "threshold.name", "sensitivity": "threshold.sensitivity", "alert_on": "threshold.alert_on"}
     given = {field: value for flag, field in flags.items() if (value := getattr(arguments, flag, None)) is not None}
     if "training.steps" in given:
@@ -69,6 +70,7 @@ def run_parser(description: str | None, model: str | None = "gtad", dataset: str
     parser.add_argument("--entities", type=names, metavar="A,B", help="default: all that are present")
     parser.add_argument("--out", type=Path, help="the result folder (default: under runs/)")
     parser.add_argument("--vus-buffer", type=int, default=RunSpec.vus_buffer, help="VUS's largest buffer, in rows")
+    parser.add_argument("--share", action="store_true", default=None, help="train one network for all the entities")
     add_training(parser)
     return parser
 
@@ -97,8 +99,15 @@ def names_other_hosts(arguments: argparse.Namespace) -> bool:
     return bool(arguments.distributed or arguments.coordinator or arguments.hosts is not None)
 
 
-def add_seeds(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--seeds", type=integers, default=(0,), metavar="0,1,2")
+def _seeds(text: str) -> tuple[int, ...]:
+    words = names(text)
+    if not words or not all(word.isdecimal() for word in words) or len(set(map(int, words))) < len(words):
+        raise argparse.ArgumentTypeError(f"give distinct whole numbers, as in 0,1,2, not {text!r}")
+    return integers(text)
+
+
+def add_seeds(parser: Any, default: tuple[int, ...] | None = (0,)) -> None:
+    parser.add_argument("--seeds", type=_seeds, default=default, metavar="0,1,2", help="a run for each, and intervals")
 
 
 def run_spec(arguments: argparse.Namespace, kind: str = "") -> RunSpec:
@@ -108,6 +117,9 @@ def run_spec(arguments: argparse.Namespace, kind: str = "") -> RunSpec:
     }
     given = {"model": "", "dataset": ""} | given
     published = "published" * (given.get("protocol") == "published")
-    default = Path("runs") / "-".join(filter(None, (kind, given["model"], given["dataset"], published)))
+    default = Path("runs") / "-".join(
+        filter(None, (kind, short_name(given["model"]), short_name(given["dataset"]), published))
+    )
+    given.pop("callback", None)  # its name; train.py loads it
     given |= {"out": arguments.out or default, "overrides": overrides(arguments)}
     return RunSpec(**given)

@@ -9,6 +9,7 @@ from typing import Any
 from mtad_jax.cli.teamwork import all_shares, finish_share, team_at, work_folder
 from mtad_jax.detector import Detector
 from mtad_jax.engine import store
+from mtad_jax.engine.building import Choice
 from mtad_jax.engine.fleet import Fleet, all_diverged
 from mtad_jax.engine.sizing import longest_stretches
 from mtad_jax.errors import require
@@ -46,9 +47,9 @@ def _usable(detector: Detector, table: Table, team: Team) -> dict[str, Any]:
     return usable_rows(table, kept, order)
 
 
-def _joined(shares: list[Path], order: list[str]) -> Fleet:
+def _joined(shares: list[Path], order: list[str], model: Choice) -> Fleet:
     diverged = [name for share in shares for name in json.loads((share / _DIVERGED).read_bytes())]
-    fleets = [store.load(share / "model")[0] for share in shares if (share / "model").exists()]
+    fleets = [store.load(share / "model", model)[0] for share in shares if (share / "model").exists()]
     require(fleets, all_diverged(diverged))
     fitted = {name: fleet for fleet in fleets for name in fleet.entities}
     entities, training = (
@@ -80,5 +81,5 @@ def fit_on_hosts(detector: Detector, arguments: argparse.Namespace) -> bool:
 
         finish_share(work, team, arguments.train, arguments, (table.layout, stretches), fill)
         if shares := all_shares(work, team):
-            store.save(_joined(shares, order), arguments.out, dataclasses.asdict(table.layout))
+            store.save(_joined(shares, order, detector.model), arguments.out, dataclasses.asdict(table.layout))
     return bool(shares)

@@ -127,6 +127,9 @@ def build_parser() -> argparse.ArgumentParser:
     show.add_argument("model", type=Path, metavar="MODEL", help="the folder that fit wrote")
     show.add_argument("--entity", metavar="NAME", help="default: a fleet's first five")
 
+    for one in (detect, stream, show):
+        one.add_argument("--factory", metavar="FILE.py:NAME", help="the code of a model of your own")
+
     evaluate = add("evaluate", "compare the output of detect with labels")
     evaluate.add_argument("alerts", type=Path, metavar="ALERTS")
     evaluate.add_argument(

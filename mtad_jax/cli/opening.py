@@ -34,4 +34,4 @@ def open_detector(arguments: argparse.Namespace) -> "Detector":
         require(
             name.startswith("threshold."), f"{name} was fixed by fit. Only threshold settings can change afterwards."
         )
-    return Detector.load(arguments.model).set_params(settings=changes, reading=reading(arguments))
+    return Detector.load(arguments.model, arguments.factory).set_params(settings=changes, reading=reading(arguments))

@@ -8,6 +8,7 @@ import logging
 import os
 import sys
 from collections.abc import Iterator
+from typing import Any
 
 from mtad_jax.errors import InputError
 from mtad_jax.support.compile_cache import keep_compiled_programs
@@ -56,7 +57,7 @@ def _drop_standard_output() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _as_bytes_or_escapes(error: UnicodeError) -> tuple[str | bytes, int]:
+def _as_bytes_or_escapes(error: Any) -> tuple[str | bytes, int]:
     """A path that the locale couldn't decode goes out as it came in."""
     try:
         return codecs.lookup_error("surrogateescape")(error)

@@ -7,4 +7,4 @@ from mtad_jax.detector import Detector
 
 
 def run(arguments: argparse.Namespace) -> None:
-    show(Detector.load(arguments.model).describe(arguments.entity))
+    show(Detector.load(arguments.model, arguments.factory).describe(arguments.entity))

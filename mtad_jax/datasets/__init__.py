@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import platformdirs
 
 from mtad_jax import _submodule
-from mtad_jax.errors import require_known
+from mtad_jax.errors import require, require_known
 
 if TYPE_CHECKING:
     from mtad_jax.datasets.recording import Recording
@@ -21,6 +21,8 @@ class Source(NamedTuple):
     entities: Callable[[Path, Sequence[str] | None], list[str]]
     load: Callable[[Path, str, bool], "Recording"]
     targets: tuple[int, ...] | None = None
+    fingerprint: str = ""  # of a user's files, which may change
+    layout: Callable[[], Any] | None = None  # how those are read
 
 
 def __getattr__(name: str) -> Any:
@@ -53,6 +55,11 @@ SOURCES = {
 
 
 def source(name: str) -> Source:
+    """A built-in set, or a folder. A folder that has a built-in set's name needs a path, as in ./smd."""
+    if name not in SOURCES and ((path := Path(name).expanduser()).exists() or len(path.parts) > 1):
+        require(path.is_dir(), f"{path} isn't a folder. Pass one that holds train/, test/ and test_label/.")
+        folder = _call("folder", "Folder", path)
+        return Source(folder.entities, folder.load, fingerprint=folder.fingerprint(), layout=folder.layout)
     require_known("data set", name, SOURCES)
     return SOURCES[name]
 

@@ -38,7 +38,7 @@ def entities(root: Path, wanted: Sequence[str] | None) -> list[str]:
     return chosen
 
 
-def _causes(path: Path) -> list[Cause]:
+def read_causes(path: Path) -> list[Cause]:
     causes = []
     with reading(path):
         for line in path.read_text(encoding="utf-8").split():
@@ -55,6 +55,6 @@ def load(root: Path, machine: str, paper: bool = False) -> Recording:
     require(train.shape[1] == test.shape[1], f"{widths}. Replace the damaged one.")
     lengths = f"{paths[2]} has {len(labels)} labels, and {paths[1]} has {len(test)} rows"
     require(len(labels) == len(test), f"{lengths}. Replace the damaged one.")
-    causes = _causes(paths[3]) if paths[3].exists() else []
+    causes = read_causes(paths[3]) if paths[3].exists() else []
     channels = tuple(f"metric_{number}" for number in range(1, train.shape[1] + 1))
     return Recording(train, test, channels, Labels(labels[:, 0] > 0, causes))

@@ -8,6 +8,7 @@ from mtad_jax.engine.sizing import with_fitting_window
 from mtad_jax.errors import require
 from mtad_jax.models import registry
 from mtad_jax.models.contract import Model
+from mtad_jax.models.own_code import with_config
 from mtad_jax.settings import Settings
 
 Choice = str | Model | Callable[..., Model]
@@ -48,4 +49,4 @@ def model_and_settings(
         settings = with_fitting_window(settings, lengths)
     if isinstance(model, str):
         return registry.build(model, settings.model), settings
-    return model(**vars(settings.model)), settings
+    return with_config(model, settings.model), settings

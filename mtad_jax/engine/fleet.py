@@ -30,6 +30,8 @@ from mtad_jax.support.timing import phase
 from mtad_jax.support.trees import Arrays
 from mtad_jax.thresholds import Reference, make_rule
 from mtad_jax.training.groups import Job, entity_seed, evenly
+from mtad_jax.training.history import LoggedStep, Logging
+from mtad_jax.training.skill import skill
 from mtad_jax.training.trainer import Trained, train_fleet
 
 LEAST_WINDOWS = 10
@@ -56,9 +58,10 @@ class Fleet:
     model: Model
     channels: tuple[str, ...]
     entities: dict[str, Fitted] = field(default_factory=dict)
-    training: dict[str, dict[str, float | None]] = field(default_factory=dict)  # steps, loss and validation score
+    training: dict[str, dict[str, float | None]] = field(default_factory=dict)  # steps, loss and held-out figures
     diverged: list[str] = field(default_factory=list)
     units: Mapping[str, str] = field(default_factory=dict)  # by channel, for explanations
+    history: dict[str, Sequence[LoggedStep]] = field(default_factory=dict)  # if it was logged; never saved
 
     def __getstate__(self) -> dict[str, Any]:
         """A built-in model is built again from its settings, and so shares the programs compiled for it."""
@@ -182,7 +185,7 @@ def _calibrated(
     folds = [(params, ends[ends >= oldest]) for params, ends in folds if len(ends) and ends[-1] >= oldest]
     parts = [_errors_at(model, params, job, ends) for params, ends in folds]
     contribution, residual = (np.concatenate(one) for one in zip(*parts, strict=True))
-    if not _finite((final, contribution, residual)):
+    if not _finite((final.params, final.loss, contribution, residual)):
         return None
 
     held_out = np.concatenate([ends for _, ends in folds])
@@ -197,8 +200,13 @@ def _calibrated(
             references["calibrated"] = references["calibrated"]._replace(unit=np.array(1.0))
     history = keep_history(job.series, job.ends, model.config.window)
     fitted = Fitted(final.params, scaler, history, calibration, references, habits, conditions)
-    validation = contribution[np.isin(held_out, unseen)].sum(1).mean()
-    return fitted, {"steps": final.steps, "loss": final.loss, "validation_score": float(validation)}
+    is_unseen = np.isin(held_out, unseen)
+    figures = {
+        "steps": final.steps,
+        "loss": final.loss,
+        "validation_score": float(contribution[is_unseen].sum(1).mean()),
+    }
+    return fitted, figures | skill(residual[is_unseen, 0], job, held_out[is_unseen], model.config.target_indices)
 
 
 def _values(prepared: Sequence[_Prepared]) -> int:
@@ -206,7 +214,11 @@ def _values(prepared: Sequence[_Prepared]) -> int:
 
 
 def _trained(
-    model: Model, settings: Settings, prepared: Sequence[_Prepared], checkpoints: Path | None
+    model: Model,
+    settings: Settings,
+    prepared: Sequence[_Prepared],
+    checkpoints: Path | None,
+    logging: Logging | None = None,
 ) -> list[tuple[_Prepared, Trained, list[tuple[Params, np.ndarray]]]]:
     """The arguments of `_calibrated`. A closed form is cheap enough to hold out every block in turn, and then none."""
     with phase("prepare"):
@@ -214,7 +226,7 @@ def _trained(
     fold_count = settings.training.folds if model.solve is not None else 1
     held_out = {job.name: _held_out(job, settings, fold_count) for job in learnt}
     rounds = [[_without(job, held_out[job.name][fold]) for job in learnt] for fold in range(fold_count)]
-    by_fold = [train_fleet(model, settings, jobs, checkpoints) for jobs in rounds]
+    by_fold = [train_fleet(model, settings, jobs, checkpoints, logging) for jobs in rounds]
     final = train_fleet(model, settings, learnt) if fold_count > 1 else by_fold[0]
     return [
         (one, final[name], [(fold[name].params, ends) for fold, ends in zip(by_fold, held_out[name], strict=True)])
@@ -254,6 +266,7 @@ def fit_fleet(
     checkpoints: Path | None = None,
     seconds: Mapping[str, np.ndarray | None] | None = None,
     texts: Mapping[str, np.ndarray | None] | None = None,
+    logging: Logging | None = None,
 ) -> Fleet:
     """Fit one model per entity of `train`, on the rows that `usable` marks.
 
@@ -265,7 +278,8 @@ def fit_fleet(
         prepared = on_every_core(lambda one: _prepare(*one, settings), given, sum(one.size for one in train.values()))
 
     if model.solve is None:
-        trained = _trained(model, settings, prepared, checkpoints)
+        trained = _trained(model, settings, prepared, checkpoints, logging)
+        fleet.history = {one.job.name: final.history for one, final, _ in trained if final.history}
         with progress("calibrating", len(prepared)) as advance:
             _add_entities(fleet, trained, advance)
         return fleet

@@ -1,9 +1,8 @@
 """The saved-model format. docs/format.md describes it."""
 
-import dataclasses
 import functools
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +11,12 @@ import numpy as np
 
 from mtad_jax import __version__
 from mtad_jax.conditions.watch import CONDITIONS
+from mtad_jax.engine.building import Choice
 from mtad_jax.engine.fleet import Fitted, Fleet
-from mtad_jax.errors import InputError, require
+from mtad_jax.errors import InputError, require, require_known
 from mtad_jax.models import registry
 from mtad_jax.models.contract import Model, parameter_shapes
+from mtad_jax.models.own_code import with_config
 from mtad_jax.preparing.preparer import Habits
 from mtad_jax.preparing.scaling import Scaler
 from mtad_jax.preparing.seasons import Season
@@ -28,7 +29,7 @@ from mtad_jax.support.trees import Arrays, from_arrays, to_arrays, under
 from mtad_jax.thresholds import Reference
 
 FORMAT = "mtad_jax model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CUSTOM = registry.CUSTOM
 
 _SHAPES = "@shapes"
@@ -113,18 +114,23 @@ def _require_readable(folder: Path, manifest: Mapping[str, Any]) -> None:
         raise checkpoints.damaged(folder, f"{checkpoints.MANIFEST} has lost its checksum")
 
 
-def _rebuild(manifest: Mapping[str, Any], custom: Model | Callable[..., Model] | None) -> tuple[Settings, Model]:
+def _rebuild(manifest: Mapping[str, Any], custom: Choice | None) -> tuple[Settings, Model]:
     name, fields = manifest["model"], {**AS_IN_FORMAT_1, **manifest["settings"]}
     if name != CUSTOM:
+        require_known("model", name, registry.NAMES)  # and never code that a manifest names
         config = registry.recipe(name).config(len(manifest["channels"]))
         settings = Settings(name, config, manifest["preset"], manifest["seed"]).override(fields)
         return settings, registry.build(name, settings.model)
     if custom is None:
-        raise InputError("this model was saved from your own Model. Open it with Detector.load(path, model=yours).")
+        raise InputError(
+            "this model was saved from your own Model, and code is never saved. Pass --factory file.py:name, or open "
+            "it with Detector.load(path, model=yours)."
+        )
+    custom = registry.recipe(custom).factory if isinstance(custom, str) else custom
     model = custom if isinstance(custom, Model) else custom(len(manifest["channels"]))
     settings = Settings(name, model.config, manifest["preset"], manifest["seed"]).override(fields)
     if not isinstance(custom, Model):
-        model = custom(**dataclasses.asdict(settings.model))
+        model = with_config(custom, settings.model)
     return settings, model
 
 
@@ -134,7 +140,7 @@ def _habits(arrays: Arrays) -> Habits:
     return Habits(**own, season=Season(**season) if season else None)
 
 
-def load(folder: Path, custom: Model | Callable[..., Model] | None = None) -> tuple[Fleet, dict[str, Any]]:
+def load(folder: Path, custom: Choice | None = None) -> tuple[Fleet, dict[str, Any]]:
     """The fleet, and the `reading` that was saved with it."""
     require_not_forked(JAX)
     require((folder / checkpoints.MANIFEST).is_file(), f"{folder} isn't a saved model. {_WHAT_TO_PASS}")

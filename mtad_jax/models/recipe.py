@@ -27,7 +27,7 @@ PAPER_PROTOCOL: Overrides = {
 class Recipe:
     """Presets are overrides of `Settings`, by dotted name."""
 
-    config: type
+    config: Callable[..., Any]
     factory: Callable[..., Model]
     fast: Overrides = field(default_factory=dict)
     paper: Overrides | None = None  # None: there is no paper, and both presets are the same

@@ -5,7 +5,7 @@ import importlib
 import typing
 from typing import TYPE_CHECKING, Any
 
-from mtad_jax.errors import require_known
+from mtad_jax.errors import require, require_known
 from mtad_jax.settings import Preset, Settings
 
 if TYPE_CHECKING:
@@ -42,8 +42,23 @@ def __getattr__(name: str) -> Any:
     return getattr(importlib.import_module("mtad_jax.models.recipe"), name)
 
 
+def is_own(name: str) -> bool:
+    """Whether it names a user's code, as `file.py:name` or `package.module:name` do."""
+    return ":" in name
+
+
+def saved_name(name: str) -> str:
+    """What a saved model calls it. That is never a user's file, so opening a model runs no code."""
+    if not is_own(name):
+        return name
+    return name_of(importlib.import_module("mtad_jax.models.own_code").load(name)) or CUSTOM
+
+
 def recipe(name: str) -> "Recipe":
-    require_known("model", name, NAMES)
+    require(not name.endswith(".py"), f"name the factory in {name} too, as in {name}:my_model.")
+    if is_own(name) and saved_name(name) == CUSTOM:
+        return importlib.import_module("mtad_jax.models.own_recipe").own_recipe(name)
+    require_known("model", name := saved_name(name), NAMES)
     return importlib.import_module(f"mtad_jax.models.{_MODULES[name]}").RECIPE
 
 
@@ -68,11 +83,16 @@ def settings_for(
     """A preset's settings, with `overrides` on top. `dataset` picks a paper's own values for that set."""
     require_known("preset", preset, typing.get_args(Preset))
     chosen = recipe(name)
-    settings = Settings(name, chosen.config(channels), preset, seed)
+    settings = Settings(saved_name(name), chosen.config(channels), preset, seed)
     as_asked = {"training.least_steps": 1} if "training.epochs" in (overrides or {}) else {}
     return settings.override({**chosen.overrides(preset, dataset), **as_asked, **(overrides or {})})
 
 
-@functools.lru_cache(maxsize=32)  # the same functions for the same config, so that nothing is compiled twice
-def build(name: str, config: Any) -> "Model":
+@functools.lru_cache(maxsize=32)
+def _built(name: str, config: Any) -> "Model":
     return recipe(name).factory(**vars(config))
+
+
+def build(name: str, config: Any) -> "Model":
+    """The same functions for the same config, so that nothing is compiled twice."""
+    return recipe(name).factory(**vars(config)) if saved_name(name) == CUSTOM else _built(saved_name(name), config)

@@ -1,4 +1,4 @@
-"""The studies' figures. They need Matplotlib, from the `studies` extra."""
+"""The figures of runs and studies."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -6,21 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from mtad_jax.errors import InputError
 from mtad_jax.support.files import atomic_write
+
+_MOST_THIN_LINES = 200
 
 
 def _figure(width: float, height: float) -> Any:
-    try:
-        from matplotlib.figure import Figure
-    except ImportError as error:
-        raise InputError("figures need Matplotlib. Run: pip install matplotlib") from error
+    from matplotlib.figure import Figure  # slow to import
+
     return Figure((width, height), layout="constrained")
 
 
-def _save(figure: Any, path: Path) -> None:
+def _literal(text: str) -> str:
+    """A user's name, which Matplotlib mustn't read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _write(figure: Any, path: Path) -> None:
     with atomic_write(path) as file:
         figure.savefig(file, format="png", dpi=120)
+
+
+def _save(figure: Any, path: Path) -> None:
+    _write(figure, path)
     print(f"wrote {path}")
 
 
@@ -46,4 +54,58 @@ def attention_maps(path: Path, title: str, maps: Mapping[str, tuple[np.ndarray, 
         for axes, (when, matrix, style) in zip(row, panels, strict=True):
             figure.colorbar(axes.imshow(matrix, **style), ax=axes)
             axes.set(title=f"{name.replace('_', ' ')}: {when}", xlabel="attended to", ylabel="attending")
+    _save(figure, path)
+
+
+def _with_median(axes: Any, runs: Sequence[Mapping[str, np.ndarray]], column: str, label: str, thin: bool) -> None:
+    """A run that stopped early counts with its last value from there on."""
+    steps = np.unique(np.concatenate([run["step"] for run in runs]))
+    median = np.median([np.interp(steps, run["step"], run[column]) for run in runs], axis=0)
+    (line,) = axes.plot(steps, median, linewidth=2, label=_literal(label), zorder=3)
+    for run in runs[:_MOST_THIN_LINES] if thin and len(runs) > 1 else ():
+        axes.plot(run["step"], run[column], color=line.get_color(), linewidth=0.5, alpha=0.25)
+
+
+def loss_curves(path: Path, title: str, runs: Sequence[Mapping[str, np.ndarray]]) -> None:
+    """Each of `runs` is one entity under one seed, with `step`, `loss`, `validation_loss` and the loss's terms."""
+    terms = [name for name in (runs[0] if runs else ()) if name not in ("step", "loss", "validation_loss")]
+    panels = {"Loss": {"loss": "training", "validation_loss": "validation"}}
+    panels |= {"Its terms, in training": dict(zip(terms, terms, strict=True))} if len(terms) > 1 else {}
+    figure = _figure(6 * len(panels), 4.2)
+    figure.suptitle(_literal(title) + f": medians of {len(runs)} curves" * (len(runs) > 1))
+    for axes, (name, columns) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
+        for column, label in columns.items() if runs else ():
+            _with_median(axes, runs, column, label, thin=name == "Loss")
+        is_positive = all((run[column] > 0).all() for run in runs for column in columns)
+        axes.set(title=name, xlabel="step", yscale="log" if is_positive else "linear")
+        axes.grid(alpha=0.3)
+        if runs:
+            axes.legend()
+    _write(figure, path)
+
+
+def critical_difference_diagram(
+    path: Path, title: str, ranks: Mapping[str, float], cliques: Sequence[tuple[int, int]], critical: float
+) -> None:
+    """Demšar's diagram. `ranks` come best first, and a bar joins the places of each of `cliques`."""
+    count, places = len(ranks), list(ranks.values())
+    on_the_left, first_label = (count + 1) // 2, 0.9 + 0.45 * len(cliques)
+    figure = _figure(9, 1.9 + 0.3 * (first_label + on_the_left))
+    axes, margin = figure.subplots(), 0.08 * (count - 1)
+    for index, (name, rank) in enumerate(ranks.items()):
+        is_left = index < on_the_left
+        depth, end = first_label + min(index, count - 1 - index), 1 - margin if is_left else count + margin
+        axes.plot([rank, rank, end], [0, depth, depth], color="0.3", linewidth=1, clip_on=False)
+        side = {"xytext": (-4 if is_left else 4, 0), "ha": "right" if is_left else "left", "va": "center"}
+        axes.annotate(f"{_literal(name)} ({rank:.2f})", (end, depth), textcoords="offset points", **side)
+    for index, (first, last) in enumerate(cliques):
+        ends = [places[first] - margin / 6, places[last] + margin / 6]
+        axes.plot(ends, [0.5 + 0.45 * index] * 2, color="C0", linewidth=4, solid_capstyle="round")
+    bottom = first_label + on_the_left + 0.4
+    axes.plot([1, 1 + min(critical, count - 1)], [bottom] * 2, color="0.5", marker="|")
+    axes.text(1, bottom - 0.2, f"Nemenyi's critical difference: {critical:.2f}", color="0.4", fontsize=9)
+    axes.set(xlim=(1 - margin, count + margin), ylim=(bottom + 0.3, 0), xticks=range(1, count + 1), yticks=[])
+    axes.xaxis.tick_top()
+    axes.spines[["left", "right", "bottom"]].set_visible(False)
+    figure.suptitle(f"{_literal(title)}\nA bar joins runs that the corrected paired tests can't tell apart.", size=11)
     _save(figure, path)

@@ -17,6 +17,7 @@ from mtad_jax.support.progress import log
 from mtad_jax.support.timing import phase
 from mtad_jax.tables import Layout, Series, Table
 from mtad_jax.thresholds import LOOKS_AHEAD
+from mtad_jax.training.history import Logging
 from mtad_jax.training.resume import clear_checkpoints
 
 
@@ -44,8 +45,8 @@ def fit_recordings(
     train, usable, seconds = (
         {name: getattr(one, part) for name, one in recordings.items()} for part in ("train", "usable", "train_seconds")
     )
-    model = registry.build(spec.model, settings.model)
-    fleet = fit_fleet(model, settings, channels, train, usable, checkpoints, seconds)
+    model, logging = registry.build(spec.model, settings.model), Logging(spec.callback, spec.log_every)
+    fleet = fit_fleet(model, settings, channels, train, usable, checkpoints, seconds, logging=logging)
 
     tests = {
         name: Series.plain(recordings[name].test, seconds=recordings[name].test_seconds) for name in fleet.entities

@@ -51,7 +51,8 @@ def judge(spec: RunSpec, share: Share, published: Published | None = None) -> di
 
     metrics["protocol"] = {"name": spec.protocol}
     if published:
-        metrics["protocol"] |= {"pa_f1": metrics[published.description["average"]]["pa_f1"], **published.description}
+        averaged, figure = metrics[published.description["average"]], published.description["figure"]
+        metrics["protocol"] |= {"pa_f1": averaged["pa_f1"], figure: averaged[figure], **published.description}
     metrics |= {
         name: {part: one[part] for part in ("mean", "pooled")} for name, one in zip(others, compared, strict=True)
     }

@@ -1,7 +1,7 @@
 """Each paper's own evaluation: what it says, and where it is silent, what the code that it builds on does."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -11,6 +11,7 @@ from mtad_jax.settings import ThresholdName
 JOINED_SETS = ("smap", "msl")
 _ML4ITS = "github.com/ML4ITS/mtad-gat-pytorch"
 _OMNIANOMALY = "github.com/NetManAIOps/OmniAnomaly, main.py"
+_INFERRED = "our inference, in docs/reproduction.md"
 _TRANAD = "github.com/imperial-qore/TranAD"
 
 
@@ -18,11 +19,11 @@ _TRANAD = "github.com/imperial-qore/TranAD"
 class Level:
     """How a threshold follows from scores. `rule` is one of ours, or what a paper's code has under that name."""
 
-    rule: ThresholdName | Literal["ml4its-ndt", "copied-spot", "quantile-on-test"]
+    rule: ThresholdName | Literal["ml4its-ndt", "ml4its-ndt-total", "copied-spot", "quantile-on-test"]
     risk: float = 1e-3
     initial_quantile: float = 0.98
     factor: float = 1.0
-    penalised: bool = True  # of "ml4its-ndt"
+    penalised: bool = True  # of ML4ITS's NDT
     source: str = dataclasses.field(default="", compare=False)  # where they are a set's own constants
 
 
@@ -39,15 +40,22 @@ class Protocol:
     rescale_parts: bool = False
     average: Literal["pooled", "mean"] = "pooled"
     entities: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by set, where only some were used
+    inferred: tuple[str, ...] = ()  # the sets where we inferred those entities, and any that are present stand in
+    oracle: tuple[str, ...] = ()  # the sets where we infer that labels chose each entity's threshold
 
     def level_for(self, dataset: str, entity: str) -> Level:
         own = (level for key, level in self.constants.items() if key == dataset or entity.startswith(key))
         return next((dataclasses.replace(level, source=self.source) for level in own), self.level)
 
+    def figure(self, dataset: str) -> str:
+        """The metric that stands beside the paper's F1."""
+        return "oracle_pa_f1" if dataset in self.oracle else "pa_f1"
+
     def for_set(self, dataset: str) -> "Protocol":
         if dataset in JOINED_SETS and self.joined:
             return self
-        return dataclasses.replace(self, joined=False, blank_seams=False, rescale_parts=False)
+        average = "mean" if dataset in self.inferred else self.average  # each stand-in is a trial of its own
+        return dataclasses.replace(self, average=average, joined=False, blank_seams=False, rescale_parts=False)
 
 
 _OMNIANOMALY_QUANTILES = {"smap": 0.93, "msl": 0.99, "machine-1-": 0.995, "machine-2-": 0.9925, "machine-3-": 0.9999}
@@ -83,10 +91,16 @@ _AS_ML4ITS = Protocol(
     rescale_parts=True,
 )
 _BY_MODEL = {
-    "gtad": dataclasses.replace(_AS_ML4ITS, targets="first"),
+    "gtad": dataclasses.replace(_AS_ML4ITS, targets="first", entities={"smd": ("machine-3-6",)}, inferred=("smd",)),
+    "dcff-mtad": dataclasses.replace(
+        _AS_ML4ITS,
+        constants={**_AS_ML4ITS.constants, "smd": Level("ml4its-ndt-total")},
+        entities={"smd": ("machine-1-1",)},
+        inferred=("smd",),
+    ),
     "mtad-gat": _as_omnianomaly("copied-spot"),
     # Its q is "the proportion above the initial threshold", so equation 11 gives that quantile of the test scores.
-    "mtad-tf": dataclasses.replace(_as_omnianomaly("quantile-on-test"), average="mean"),
+    "mtad-tf": dataclasses.replace(_as_omnianomaly("quantile-on-test"), average="mean", oracle=("smd",)),
     "mtranad": _AS_TRANAD,
     "tranad": _AS_TRANAD,
     "omnianomaly": _as_omnianomaly("copied-spot"),
@@ -119,6 +133,17 @@ _OF_THE_SET = {
 }
 
 
+def _about_the_machine(inferred: str, used: Sequence[str]) -> str:
+    said = f"We infer that the paper's figure is {inferred}'s alone"
+    if list(used) == [inferred]:
+        return f"{said}, and this run uses it."
+    lacks = "" if inferred in used else ", which this run lacks"
+    return (
+        f"{said}{lacks}. This run takes each of its {len(used)} alone instead, so its figure can't be set against "
+        f"the paper's. --entities {inferred} downloads and uses that machine."
+    )
+
+
 def steps(
     protocol: Protocol, dataset: str, levels: Mapping[str, Level], own_settings: Mapping[str, Any]
 ) -> list[dict[str, Any]]:
@@ -126,11 +151,14 @@ def steps(
     listed: list[dict[str, Any]] = []
 
     def add(step: str, reads_test_rows: bool = False, source: str = "", per_set: bool = False) -> None:
-        listed.append({"step": step, "reads_test_rows": reads_test_rows, "per_set_constant": per_set, "source": source})
+        marks = {"reads_test_rows": reads_test_rows, "per_set_constant": per_set, "reads_labels": False}
+        listed.append({"step": step, **marks, "source": source})
 
     if dataset in _OF_THE_SET:
         add(_OF_THE_SET[dataset], True, "" if dataset in JOINED_SETS else f"{_TRANAD}, preprocess.py")
-    if dataset in protocol.entities:
+    if dataset in protocol.inferred:
+        add(_about_the_machine(protocol.entities[dataset][0], list(levels)), False, _INFERRED, True)
+    elif dataset in protocol.entities:
         add(f"By default, only {protocol.entities[dataset][0]} is used.", False, f"{_TRANAD}, main.py", True)
     if protocol.targets == "first":
         add("Only the first channel is a target.", False, "the paper")
@@ -145,9 +173,13 @@ def steps(
     if protocol.rescale_parts:
         add("Each channel's scores are rescaled to 0 to 1 by their own range.", True, f"{_ML4ITS}, utils.py")
     for level in dict.fromkeys(levels.values()):
-        name = level.rule if level.rule != "ml4its-ndt" else f"NDT {'with' if level.penalised else 'without'} a penalty"
+        ndt = f"NDT {'with' if level.penalised else 'without'} a penalty"
+        name = {"ml4its-ndt": ndt, "ml4its-ndt-total": f"{ndt}, of the total score"}.get(level.rule, level.rule)
         wording = _RULES_THAT_READ_TEST_ROWS.get(level.rule, f"The threshold is {name}, on in-sample training scores.")
         add(wording.format(**vars(level)), level.rule in _RULES_THAT_READ_TEST_ROWS, level.source, bool(level.source))
     mean = protocol.average == "mean" and not protocol.joined
     add(f"F1 is point-adjusted, and {'averaged over entities' if mean else 'pooled over all rows'}.")
+    if dataset in protocol.oracle:
+        add("We infer that labels tuned each machine's threshold, so the figure takes the best one.", True, _INFERRED)
+        listed[-1]["reads_labels"] = True
     return listed

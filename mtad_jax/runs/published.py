@@ -1,7 +1,7 @@
 """A run under a paper's own protocol. Unlike every other run, it may read later test rows."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from mtad_jax.datasets.recording import Recording
 from mtad_jax.engine.fleet import Fleet
 from mtad_jax.engine.monitor import Monitor, Rows
 from mtad_jax.engine.trace import Trace
+from mtad_jax.errors import listing
 from mtad_jax.metrics import Labels, Scored
 from mtad_jax.models import registry
 from mtad_jax.runs.fitting import fit_recordings, load_recordings
@@ -18,6 +19,7 @@ from mtad_jax.runs.protocols import JOINED_SETS, Level, Protocol, protocol_of, s
 from mtad_jax.runs.share import Share
 from mtad_jax.runs.spec import RunSpec
 from mtad_jax.settings import AS_IN_FORMAT_1, ThresholdConfig
+from mtad_jax.support.progress import log
 from mtad_jax.support.timing import phase
 from mtad_jax.tables import Series
 from mtad_jax.thresholds import Reference, make_rule
@@ -70,6 +72,8 @@ def thresholds(level: Level, errors: Errors, config: ThresholdConfig) -> np.ndar
     score = errors.test.sum(1)
     if level.rule == "ml4its-ndt":  # the mean of the channels' levels, in the units of a score that is their mean
         return np.full(len(score), sum(ml4its_ndt(channel, level.penalised) for channel in errors.train.T))
+    if level.rule == "ml4its-ndt-total":
+        return np.full(len(score), ml4its_ndt(errors.train.sum(1), level.penalised))
     if level.rule == "copied-spot":
         found = copied_spot(errors.train.sum(1), score, level.risk, level.initial_quantile)
         return np.full(len(score), level.factor * found)
@@ -126,6 +130,19 @@ def _judged(
     return test, thresholds(level, Errors(train, test), config)
 
 
+def published_entities(spec: RunSpec, choose: Callable[[Sequence[str] | None], list[str]]) -> list[str]:
+    """The user's, or the paper's. Where we only inferred the paper's and it is absent, all that are present."""
+    protocol = protocol_of(spec.model, spec.dataset, spec.departures)
+    papers = protocol.entities.get(spec.dataset)
+    if spec.entities or not papers or spec.dataset not in protocol.inferred:
+        return choose(spec.entities or papers)
+    if set(papers) <= set(present := choose(None)):
+        log.info("the published protocol takes only %s", listing(papers))
+        return list(papers)
+    log.warning("%s is absent, so each machine that is present is run alone in its place.", listing(papers))
+    return present
+
+
 def run_published(spec: RunSpec, names: list[str], checkpoints: Path) -> Published:
     """Joined channels are fitted as one entity, named after the set, and come back apart."""
     protocol = protocol_of(spec.model, spec.dataset, spec.departures)
@@ -163,4 +180,5 @@ def run_published(spec: RunSpec, names: list[str], checkpoints: Path) -> Publish
         protocol, spec.dataset, levels, {name: one for name, one in for_this_set.items() if used[name] == one}
     )
     average = "pooled" if protocol.joined else protocol.average
-    return Published(share, {"average": average, "joined": protocol.joined, "steps": listed}, comparisons)
+    description = {"figure": protocol.figure(spec.dataset), "average": average, "joined": protocol.joined}
+    return Published(share, description | {"steps": listed}, comparisons)

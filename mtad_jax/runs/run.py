@@ -1,9 +1,11 @@
 """One model on one benchmark set, from files to a result folder."""
 
 import dataclasses
+import functools
 import json
 import os
 import platform
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,14 +16,15 @@ import numpy as np
 from mtad_jax import __version__, datasets
 from mtad_jax.engine import store
 from mtad_jax.errors import require
+from mtad_jax.metrics.summary import mean_over
 from mtad_jax.models import registry
 from mtad_jax.parallel.devices import device_memory_mb
 from mtad_jax.parallel.hosts import Team
 from mtad_jax.result import Result
+from mtad_jax.runs import curves
 from mtad_jax.runs.fitting import fit_and_score
 from mtad_jax.runs.judging import judge
-from mtad_jax.runs.protocols import protocol_of
-from mtad_jax.runs.published import run_published
+from mtad_jax.runs.published import published_entities, run_published
 from mtad_jax.runs.share import Share
 from mtad_jax.runs.spec import RunSpec
 from mtad_jax.support.files import atomic_write, file_stem, write_json
@@ -31,6 +34,7 @@ from mtad_jax.support.progress import log
 from mtad_jax.support.timing import phase, stopwatch
 from mtad_jax.tables import Layout
 from mtad_jax.tables.options import RULES
+from mtad_jax.training import skill
 
 METRICS, REPORT = "metrics.json", "report.html"
 
@@ -58,7 +62,7 @@ def _write_scores(folder: Path, share: Share) -> None:
             np.savez(file, **{field: getattr(share.traces[name].rows, field) for field in fields})
 
 
-def _forget_earlier_run(out: Path) -> None:
+def forget_earlier_run(out: Path) -> None:
     """Remove the outputs that an earlier run lists, so that none of its entities lingers among the new ones."""
     for name in (read_metrics(out) or {}).get("entities", ()):
         (out / "scores" / f"{file_stem(name)}.npz").unlink(missing_ok=True)
@@ -72,24 +76,39 @@ def read_metrics(out: Path) -> dict[str, Any] | None:
         return None
 
 
+def _layout(spec: RunSpec, channels: tuple[str, ...]) -> Layout:
+    """How `mtad detect` is to read the set's files."""
+    own = datasets.source(spec.dataset).layout
+    return dataclasses.replace(own(), fleet=True) if own else Layout(channels, fleet=True, rules=RULES)
+
+
+def _held_out(training: Mapping[str, Mapping[str, float | None]]) -> dict[str, float | None]:
+    return mean_over([{name: figures[name] for name in skill.FIGURES} for figures in training.values()])
+
+
+def require_outputs(spec: RunSpec) -> None:
+    require(not spec.out.is_file(), f"{spec.out} is a file, and a run writes a folder. Choose another --out.")
+    store.require_writable(spec.out / "model")
+    require_safe({name: spec.out / name for name in (METRICS, REPORT, curves.HISTORY, curves.PLOT)})
+    for folder in (spec.out / "scores", spec.checkpoints or spec.out / "checkpoints"):
+        require_can_write(folder, folder=True)
+
+
 def run(spec: RunSpec) -> dict[str, Any] | None:
     """Writes `spec.out` and returns its metrics. With many hosts, all but the leader return None."""
     registry.recipe(spec.model)
-    require(not spec.out.is_file(), f"{spec.out} is a file, and a run writes a folder. Choose another --out.")
-    store.require_writable(spec.out / "model")
-    require_safe({name: spec.out / name for name in (METRICS, REPORT)})
-    for folder in (spec.out / "scores", spec.checkpoints or spec.out / "checkpoints"):
-        require_can_write(folder, folder=True)
+    source = datasets.source(spec.dataset)
+    require_outputs(spec)
     team = Team(spec.out / ".hosts", spec.host_timeout)
-    wanted, published = spec.entities, None
+    published = None
     if spec.protocol == "published":
         require(team.size == 1, "the published protocol runs on one host. Drop the flags for many, or --protocol.")
-        wanted = wanted or protocol_of(spec.model, spec.dataset, spec.departures).entities.get(spec.dataset)
-    checkpoints = (spec.checkpoints or spec.out / "checkpoints") / f"host-{team.index}"
+    checkpoints = spec.checkpoint_folder(f"host-{team.index}")
     resumed = spec.resume and checkpoints.exists()
     with stopwatch() as seconds, team.working():
         with phase("load"):
-            names = datasets.source(spec.dataset).entities(datasets.data_root(spec.data_dir), wanted)
+            choose = functools.partial(source.entities, datasets.data_root(spec.data_dir))
+            names = published_entities(spec, choose) if spec.protocol == "published" else choose(spec.entities)
         require(len(names) >= team.size, f"{team.size} hosts can't share {len(names)} entities. Use fewer hosts.")
         if spec.protocol == "published":
             published = run_published(spec, names, checkpoints)
@@ -106,9 +125,10 @@ def run(spec: RunSpec) -> dict[str, Any] | None:
         fleet = share.fleet
         fleet.require_survivors()
         with phase("save"):
-            store.save(fleet, spec.out / "model", dataclasses.asdict(Layout(fleet.channels, fleet=True, rules=RULES)))
-            _forget_earlier_run(spec.out)
+            store.save(fleet, spec.out / "model", dataclasses.asdict(_layout(spec, fleet.channels)))
+            forget_earlier_run(spec.out)
             _write_scores(spec.out / "scores", share)
+            curves.write_history(spec.out, curves.as_frame(fleet.history.values()), spec.title)
         with phase("metrics"):
             metrics = judge(spec, share, published)
         if spec.report:
@@ -132,6 +152,7 @@ def run(spec: RunSpec) -> dict[str, Any] | None:
         "peak_memory_mb": peak_memory_mb(),
         "diverged": fleet.diverged,
         **metrics,
+        "held_out": _held_out(fleet.training),
         "training": fleet.training,
     }
     write_json(spec.out / METRICS, metrics)
@@ -140,7 +161,10 @@ def run(spec: RunSpec) -> dict[str, Any] | None:
 
 
 def run_alone(spec: RunSpec) -> dict[str, Any]:
-    require(jax.process_count() == 1, "this command runs on one host. Use experiments/train.py for many.")
+    require(
+        jax.process_count() == 1,
+        "this runs on one host. For many, use experiments/train.py, with one --seed at a time.",
+    )
     metrics = run(spec)
     assert metrics is not None
     return metrics

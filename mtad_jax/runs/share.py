@@ -11,6 +11,7 @@ from mtad_jax.metrics import Labels
 from mtad_jax.metrics.root_cause import Cause
 from mtad_jax.result import Trace
 from mtad_jax.support.files import write_json
+from mtad_jax.training.history import as_json, from_json
 
 
 @dataclass
@@ -24,13 +25,15 @@ class Share:
             store.save(self.fleet, folder / "model")
         write_traces(folder, self.traces)
         causes = {name: self.labels[name].causes for name in self.traces}
-        write_json(folder / "share.json", {"causes": causes, "diverged": self.fleet.diverged})
+        history = {name: list(map(as_json, entries)) for name, entries in self.fleet.history.items()}
+        write_json(folder / "share.json", {"causes": causes, "diverged": self.fleet.diverged, "history": history})
 
     def absorb(self, folder: Path) -> None:
         listed = json.loads((folder / "share.json").read_text(encoding="utf-8"))
         self.fleet.diverged += listed["diverged"]
+        self.fleet.history |= {name: list(map(from_json, entries)) for name, entries in listed["history"].items()}
         if listed["causes"]:
-            other, _ = store.load(folder / "model")
+            other, _ = store.load(folder / "model", self.fleet.model)
             self.fleet.entities |= other.entities
             self.fleet.training |= other.training
         for name, trace in read_traces(folder).items():

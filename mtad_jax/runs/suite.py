@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mtad_jax.engine.detection import with_hindsight
+from mtad_jax.errors import require
 from mtad_jax.metrics import Labels
 from mtad_jax.metrics.summary import headline
 from mtad_jax.runs.markdown import markdown, number
@@ -17,11 +18,13 @@ SUITE = ("smd", "smap", "msl", "tep", "batadal", "gecco", "daphnet")
 _REWEIGHED = ("relations", "neighbours", "rhythm")
 _FACTORS, _SENSITIVITIES = (0.0, 1.0, 2.0), (0.8, 1.0, 1.25)
 
-Figures = Mapping[str, Any]  # by set, the means of AUC-PR, F1 and the false-positive rate
+Figures = Mapping[str, Any]  # by set, the means of AUC-PR, F1, the false-positive rate and event F1
 
 
 def _mean(labels: Mapping[str, Labels], results: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> list[float]:
-    return np.mean([headline(labels[name], *one) for name, one in results.items()], axis=0).tolist()
+    judged = [name for name in results if 0 < np.count_nonzero(labels[name].is_anomaly) < len(labels[name].is_anomaly)]
+    require(judged, "no entity has both normal and anomalous test rows. Check the labels.")
+    return np.mean([headline(labels[name], *results[name]) for name in judged], axis=0).tolist()
 
 
 def figures(share: Share, hindsight: bool = False) -> list[float]:
@@ -51,7 +54,7 @@ def left_out_in_turn(grid: Mapping[str, Figures]) -> Figures:
     """Each set's figures under the grid's point that is best on the other sets, by AUC-PR + F1 - 3 false positives."""
 
     def merit(point: str, without: str) -> float:
-        return float(sum(np.dot(points[point], [1, 1, -3]) for name, points in grid.items() if name != without))
+        return float(sum(np.dot(points[point], [1, 1, -3, 0]) for name, points in grid.items() if name != without))
 
     return {name: points[max(points, key=lambda point: merit(point, name))] for name, points in grid.items()}
 
@@ -62,7 +65,7 @@ def without_each_view(grid: Mapping[str, Figures]) -> dict[str, Figures]:
 
 
 def _cells(values: Any) -> list[str]:
-    return [number(values[0]), number(values[1]), f"{values[2]:.1%}"]
+    return [number(values[0]), number(values[1]), number(values[3]), f"{values[2]:.1%}"]
 
 
 def _with_mean(by_set: Figures) -> dict[str, Any]:
@@ -79,7 +82,7 @@ def suite_table(run: Mapping[str, Any]) -> str:
         rows.append(
             ["the suite, each set left out", *_cells(_with_mean(left_out_in_turn(run["grid"]))["the suite"]), ""]
         )
-    return markdown(["Set", "AUC-PR", "F1", "Normal rows flagged", "AUC-PR with hindsight"], rows)
+    return markdown(["Set", "AUC-PR", "F1", "Event F1", "Normal rows flagged", "AUC-PR with hindsight"], rows)
 
 
 def ablation_table(runs: Mapping[str, Figures]) -> str:
@@ -88,4 +91,4 @@ def ablation_table(runs: Mapping[str, Figures]) -> str:
         for name, by_set in runs.items()
     ]
     sets = [name.upper() for name in next(iter(runs.values()))]
-    return markdown(["AUC-PR", *sets, "Mean", "F1", "Normal rows flagged"], rows)
+    return markdown(["AUC-PR", *sets, "Mean", "F1", "Event F1", "Normal rows flagged"], rows)

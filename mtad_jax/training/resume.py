@@ -6,11 +6,14 @@ import shutil
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from mtad_jax.errors import require
 from mtad_jax.settings import Settings
 from mtad_jax.support import checkpoints
-from mtad_jax.support.trees import from_arrays, to_arrays
+from mtad_jax.support.trees import Arrays, from_arrays, to_arrays
 from mtad_jax.training.groups import Group, Stack
+from mtad_jax.training.history import History
 from mtad_jax.training.plateau import Watched
 from mtad_jax.training.step import TrainState
 
@@ -21,13 +24,22 @@ _BUDGET = ("training.steps", "training.epochs")
 SCORE_WEIGHTS = ("model.theta", "model.gamma")
 
 
-class GroupCheckpoint:
+class Checkpoint:
     """With `any_budget`, no step depends on how many are to come, so a run may be lengthened, or cut short."""
 
-    def __init__(self, root: Path, settings: Settings, group: Group, stack: Stack, any_budget: bool = False) -> None:
-        self._steps, self._free = stack.steps, _BUDGET if any_budget else ()
-        layout = repr([(group.slot(index), job.name) for index, job in enumerate(group.jobs)] + [group.slots])
-        self._folder = root / hashlib.sha256(layout.encode()).hexdigest()[:16]
+    def __init__(
+        self,
+        root: Path,
+        settings: Settings,
+        layout: list[Any],
+        rows: Arrays,
+        steps: np.ndarray,
+        any_budget: bool = False,
+    ) -> None:
+        """`layout` tells this group from the run's others, and `rows` are what it learns from."""
+        self._steps, self._free = steps, _BUDGET if any_budget else ()
+        self.seconds = settings.training.checkpoint_seconds
+        self._folder = root / hashlib.sha256(repr(layout).encode()).hexdigest()[:16]
         fields = {
             name: repr(value)
             for name, value in settings.flat().items()
@@ -39,13 +51,20 @@ class GroupCheckpoint:
             for section in ("model", "training")
             for field in dataclasses.fields(getattr(settings, section))
         }
-        rows = checkpoints.digest({"series": stack.series, "ends": stack.ends})
-        self._identity = {"model": settings.name, "seed": settings.seed, **fields, "training rows": rows}
+        self._identity = {
+            "model": settings.name,
+            "seed": settings.seed,
+            **fields,
+            "training rows": checkpoints.digest(rows),
+        }
 
-    def restore(self, like: State) -> State | None:
+    def restore(self, like: State, history: History | None = None) -> State | None:
         if not (self._folder / checkpoints.MANIFEST).exists():
             return None
-        state = from_arrays(checkpoints.load(self._folder, self._require_same_run)[1], like)
+        manifest, arrays = checkpoints.load(self._folder, self._require_same_run)
+        state = from_arrays(arrays, like)
+        if history:
+            history.restore(manifest.get("history", ()))
         require(
             (state.step <= self._steps).all(),
             f"can't resume from {self._folder.parent}: it has already taken {state.step.max()} steps, which is more "
@@ -61,8 +80,18 @@ class GroupCheckpoint:
                 f"{value}. Repeat the first command, or drop --resume to start again.",
             )
 
-    def save(self, state: State) -> None:
-        checkpoints.save(self._folder, to_arrays(state), self._identity)
+    def save(self, state: State, history: History | None = None) -> None:
+        checkpoints.save(
+            self._folder, to_arrays(state), self._identity | {"history": history.to_json() if history else []}
+        )
+
+
+class GroupCheckpoint(Checkpoint):
+    """Of entities that each have a network."""
+
+    def __init__(self, root: Path, settings: Settings, group: Group, stack: Stack, any_budget: bool = False) -> None:
+        layout = [*((group.slot(index), job.name) for index, job in enumerate(group.jobs)), group.slots]
+        super().__init__(root, settings, layout, {"series": stack.series, "ends": stack.ends}, stack.steps, any_budget)
 
 
 def clear_checkpoints(root: Path) -> None:

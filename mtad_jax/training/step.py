@@ -53,8 +53,12 @@ def train_step(
     batch: Float[Array, "batch time channel"],
     key: Array,
     total_steps: Array | int,
+    axis_name: str | None = None,
 ) -> tuple[TrainState, Outputs]:
-    """One Adam step on windows of `window + 1` rows. Returns the new state and the loss's terms."""
+    """One Adam step on windows of `window + 1` rows. Returns the new state and the loss's terms.
+
+    Under `shard_map` or `pmap`, `axis_name` names the axis over which the gradients are averaged.
+    """
     done = state.step.astype(jnp.float32)
     progress = (done + 0.5) / jnp.asarray(total_steps, jnp.float32)
 
@@ -65,6 +69,8 @@ def train_step(
         return loss, terms
 
     (loss, terms), gradient = jax.value_and_grad(objective, has_aux=True)(state.params)
+    if axis_name is not None:
+        loss, terms, gradient = jax.lax.pmean((loss, terms, gradient), axis_name)
     direction, moments = _optimiser(config).update(gradient, state.moments)
     rate = learning_rate(config, progress)
     params = jax.tree.map(lambda old, part: (old - rate * part).astype(old.dtype), state.params, direction)

@@ -1,26 +1,30 @@
-"""Trains one independent model per entity, with stacked parameters, over the device mesh."""
+"""Trains a fleet over the device mesh: an independent model per entity, with stacked parameters, or one for all."""
 
 import functools
-import time
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mtad_jax.errors import require
 from mtad_jax.layers.kernels import reverse_only
 from mtad_jax.models.contract import Model, Params
 from mtad_jax.parallel import devices, lapack
 from mtad_jax.parallel.compiled import Compiled
 from mtad_jax.settings import Settings, TrainingConfig
-from mtad_jax.support.progress import log, progress
+from mtad_jax.support.progress import progress
 from mtad_jax.support.timing import phase
+from mtad_jax.training import shared
+from mtad_jax.training.descent import Descent, descend
 from mtad_jax.training.groups import Group, Job, Stack, evenly, make_groups, step_budget
+from mtad_jax.training.history import History, LoggedStep, Logging
 from mtad_jax.training.plateau import Watched, start_watching, take_watched_steps
-from mtad_jax.training.resume import GroupCheckpoint
+from mtad_jax.training.resume import Checkpoint, GroupCheckpoint
 from mtad_jax.training.step import TrainState, init_state, train_step
 
 SECONDS_PER_DISPATCH = 2.0
@@ -31,6 +35,7 @@ class Trained(NamedTuple):
     params: Params
     loss: float | None  # None for a closed form
     steps: int
+    history: Sequence[LoggedStep] = ()
 
 
 def _key(job: Stack) -> Array:
@@ -73,37 +78,6 @@ def _fleet_solver(model: Model, parallel: str, size: int | None) -> Compiled:
     return devices.over_entities(solve, "map" if lapack.can_deadlock() else parallel, size=size, brief=True)
 
 
-def _descend(
-    model: Model, settings: Settings, group: Group, folder: Path | None, report: Callable[[float], None]
-) -> TrainState:
-    config = settings.training
-    stack = group.stack(settings.seed, config)
-    start, advance = fleet_functions(model, config, group.devices)
-    split = functools.partial(devices.split, size=group.devices)
-    on_devices = split(stack)
-    state = start(on_devices)
-    any_budget = config.schedule == "constant" and not model.weights
-    checkpoint = GroupCheckpoint(folder, settings, group, stack, any_budget) if folder else None
-    if checkpoint and (restored := checkpoint.restore(state)) is not None:
-        log.info("resuming from step %d", restored.step.max())
-        state = split(restored)
-
-    until, last = int(np.array(state.step).max()), int(stack.steps.max())
-    report(np.minimum(stack.steps, until).sum())
-    stride, saved_at = 1, time.monotonic()
-    while until < last:
-        started, before, until = time.perf_counter(), until, min(until + stride, last)
-        state = jax.block_until_ready(advance(state, on_devices, split(np.full(group.slots, until, np.int32))))
-        report((np.minimum(stack.steps, until) - np.minimum(stack.steps, before)).sum())
-        elapsed = max(time.perf_counter() - started, 1e-6)  # a coarse clock may not have moved
-        stride = int(np.clip(stride * SECONDS_PER_DISPATCH / elapsed, 1, min(8 * stride, last)))
-        if checkpoint and (until == last or time.monotonic() - saved_at >= config.checkpoint_seconds):
-            with phase("save"):
-                checkpoint.save(jax.tree.map(np.array, state))
-            saved_at = time.monotonic()
-    return state.training if isinstance(state, Watched) else state
-
-
 @functools.lru_cache(maxsize=16)
 def _settler(model: Model) -> Compiled:
     assert model.settle is not None
@@ -122,27 +96,89 @@ def _slot(tree: Params, slot: int) -> Params:
     return jax.tree.map(lambda stacked: stacked[slot].copy(), tree)
 
 
+@dataclass(frozen=True)
+class _Run:
+    model: Model
+    settings: Settings
+    folder: Path | None
+    logging: Logging | None
+    report: Callable[[float], None]
+
+    @property
+    def _any_budget(self) -> bool:
+        return self.settings.training.schedule == "constant" and not self.model.weights
+
+    def _train(self, jobs: Sequence[Job], descent: Descent, state: Any, checkpoint: Checkpoint | None) -> Any:
+        """The last state, and each job's logged steps."""
+        history = History(self.model, self.settings.seed, jobs, int(descent.budgets.max()), self.logging)
+        state = descend(descent, state, history, checkpoint, self.report, SECONDS_PER_DISPATCH)
+        return jax.device_get(_unwatched(state)), history.logged
+
+    def each_alone(self, group: Group) -> dict[str, Trained]:
+        stack = group.stack(self.settings.seed, self.settings.training)
+        start, take = fleet_functions(self.model, self.settings.training, group.devices)
+        split = functools.partial(devices.split, size=group.devices)
+        on_devices, slots = split(stack), [group.slot(index) for index in range(len(group.jobs))]
+
+        def advance(state: Any, until: int) -> Any:
+            return take(state, on_devices, split(np.full(group.slots, until, np.int32)))
+
+        def by_job(state: Any) -> list[tuple[int, Params]]:
+            steps, params = jax.tree.map(np.array, (state.step, _unwatched(state).params))
+            return [(int(steps[slot]), _slot(params, slot)) for slot in slots]
+
+        checkpoint = (
+            GroupCheckpoint(self.folder, self.settings, group, stack, self._any_budget) if self.folder else None
+        )
+        descent = Descent(stack.steps, split, advance, by_job)
+        state, logged = self._train(group.jobs, descent, start(on_devices), checkpoint)
+        return {
+            job.name: Trained(_settled(self.model, params, job), float(state.loss[slot]), steps, logged[job.name])
+            for job, slot, (steps, params) in zip(group.jobs, slots, by_job(state), strict=True)
+        }
+
+    def together(self, jobs: Sequence[Job]) -> dict[str, Trained]:
+        jobs = sorted(jobs, key=lambda job: job.name)
+        rows = {f"{job.name}:{part}": getattr(job, part) for job in jobs for part in ("series", "ends")}
+        descent, state = shared.shared_descent(self.model, self.settings, jobs)
+        checkpoint = (
+            Checkpoint(self.folder, self.settings, [], rows, descent.budgets, self._any_budget) if self.folder else None
+        )
+        state, logged = self._train(jobs, descent, state, checkpoint)
+        loss, steps = float(state.loss), int(state.step)
+        return {
+            job.name: Trained(_settled(self.model, state.params, job), loss, steps, logged[job.name]) for job in jobs
+        }
+
+
+def _unwatched(state: TrainState | Watched) -> TrainState:
+    return state.training if isinstance(state, Watched) else state
+
+
+def _solved(model: Model, settings: Settings, group: Group) -> dict[str, Trained]:
+    stack = devices.split(group.stack(settings.seed, settings.training), group.devices)
+    params = jax.device_get(_fleet_solver(model, settings.training.parallel, group.devices)(stack))
+    return {job.name: Trained(_slot(params, group.slot(index)), None, 0) for index, job in enumerate(group.jobs)}
+
+
 def train_fleet(
-    model: Model, settings: Settings, jobs: Sequence[Job], folder: Path | None = None
+    model: Model, settings: Settings, jobs: Sequence[Job], folder: Path | None = None, logging: Logging | None = None
 ) -> dict[str, Trained]:
     """Train every job. With `folder`, checkpoints are kept there, and training goes on from any that it holds."""
     config = settings.training
-    trained: dict[str, Trained] = {}
     with phase("train"):
+        if config.share:
+            require(
+                model.solve is None, f"{settings.name} is solved for each entity, and isn't a network. Drop --share."
+            )
+            require(
+                jax.process_count() == 1, "a shared network trains on one host's devices. Drop --share, or the hosts."
+            )
+            with progress("training", shared.budget(jobs, config)[0]) as report:
+                return _Run(model, settings, folder, logging, report).together(jobs)
         groups = make_groups(jobs, model, config)
         if model.solve is not None:
-            for group in groups:
-                stack = devices.split(group.stack(settings.seed, config), group.devices)
-                params = jax.device_get(_fleet_solver(model, config.parallel, group.devices)(stack))
-                trained |= {
-                    job.name: Trained(_slot(params, group.slot(i)), None, 0) for i, job in enumerate(group.jobs)
-                }
-            return trained
+            return {name: one for group in groups for name, one in _solved(model, settings, group).items()}
         with progress("training", sum(step_budget(job, config) for job in jobs)) as report:
-            for group in groups:
-                state = jax.device_get(_descend(model, settings, group, folder, report))
-                for index, job in enumerate(group.jobs):
-                    slot = group.slot(index)
-                    params = _settled(model, _slot(state.params, slot), job)
-                    trained[job.name] = Trained(params, float(state.loss[slot]), int(state.step[slot]))
-    return trained
+            run = _Run(model, settings, folder, logging, report)
+            return {name: one for group in groups for name, one in run.each_alone(group).items()}

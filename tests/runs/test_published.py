@@ -5,14 +5,14 @@ import sys
 import numpy as np
 import pytest
 
-from experiments import collapse, ladder
+from experiments import collapse, ladder, smd_evidence
 from mtad_jax import InputError
 from mtad_jax.engine import store
 from mtad_jax.engine.monitor import Monitor
 from mtad_jax.models import registry
 from mtad_jax.runs.markdown import run_summary
 from mtad_jax.runs.protocols import Level, protocol_of, steps
-from mtad_jax.runs.published import Errors, thresholds
+from mtad_jax.runs.published import Errors, published_entities, thresholds
 from mtad_jax.runs.run import run
 from mtad_jax.runs.spec import RunSpec
 from mtad_jax.settings import ThresholdConfig
@@ -93,7 +93,7 @@ def test_a_threshold_that_reads_test_rows_is_listed_so_and_every_constant_has_a_
     listed = steps(protocol, dataset, {entity: level}, {})
     train, test = rng.exponential(size=(2, 20_000, 1))
     calm, rough = (thresholds(level, Errors(train, one), ThresholdConfig())[0] for one in (test / 9, test * 9))
-    assert listed[-2]["reads_test_rows"] == (calm != rough)
+    assert [step for step in listed if not step["reads_labels"]][-2]["reads_test_rows"] == (calm != rough)
     assert all(step["source"] for step in listed if step["per_set_constant"])
 
 
@@ -121,3 +121,43 @@ def test_each_study_of_a_protocol_writes_its_table(tmp_path, monkeypatch, study,
     study.main()
     table = (tmp_path / "out/table.md").read_text()
     assert len(table.splitlines()) == lines and "nan" not in table
+
+
+@pytest.mark.parametrize(("model", "machine"), [("gtad", "machine-3-6"), ("dcff-mtad", "machine-1-1")])
+def test_a_papers_one_machine_is_taken_if_present_and_its_absence_is_said(tmp_path, caplog, model, machine):
+    spec, others = RunSpec(model, "smd", tmp_path, protocol="published"), ["machine-1-2", "machine-2-1"]
+    protocol = protocol_of(model, "smd")
+    for present, used, said in (
+        ([*others, machine], [machine], "this run uses it"),
+        (others, others, "this run lacks"),
+    ):
+        assert published_entities(spec, lambda wanted, present=present: wanted or present) == used
+        (first, *_) = steps(protocol, "smd", dict.fromkeys(used, protocol.level), {})
+        assert f"We infer that the paper's figure is {machine}'s" in first["step"] and said in first["step"]
+    assert caplog.text.count(f"{machine} is absent") == 1 and protocol.average == "mean"
+
+
+def test_dcff_mtads_level_on_smd_is_ndt_of_the_total_score():
+    errors = np.random.default_rng(0).exponential(size=(5000, 6))
+    level = protocol_of("dcff-mtad", "smd").level_for("smd", "machine-1-1")
+    assert thresholds(level, Errors(errors, errors), ThresholdConfig())[0] == ml4its_ndt(errors.sum(1), True)
+
+
+def test_a_figure_that_labels_chose_is_called_an_oracles(tmp_path):
+    data = write_smd(tmp_path, ["machine-1-2", "machine-2-1"])
+    metrics = run(RunSpec("pca", "smd", tmp_path, data, protocol="published", departures={"oracle": ("smd",)}))
+    protocol = metrics["protocol"]
+    assert protocol["figure"] == protocol_of("mtad-tf", "smd").figure("smd") == "oracle_pa_f1"
+    assert protocol["oracle_pa_f1"] == metrics["pooled"]["oracle_pa_f1"] and protocol["steps"][-1]["reads_labels"]
+    assert "the oracle F1 is" in run_summary(metrics) and protocol_of("mtad-tf", "msl").figure("msl") == "pa_f1"
+
+
+def test_only_one_machine_can_give_each_papers_recalls():
+    machines = smd_evidence.read_lengths()
+    assert (len(machines), sum(map(sum, machines.values())), sum(map(len, machines.values()))) == (28, 29_444, 327)
+    assert [row[:2] for row in smd_evidence.evidence(machines)] == [
+        ["GTAD", "machine-3-6"],
+        ["DCFF-MTAD", "machine-1-1"],
+    ]
+    assert smd_evidence.hits_for(machines["machine-3-6"], 0.9690).tolist() == [1157]
+    assert smd_evidence.reachable([2, 5]).tolist() == [0, 2, 5, 7]

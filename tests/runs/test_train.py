@@ -1,18 +1,17 @@
 """experiments/train.py, end to end on small synthetic files in SMD's layout."""
 
 import json
-import runpy
 import signal
-import sys
 
 import numpy as np
+import polars as pl
 import pytest
 
 from mtad_jax import Detector
 from mtad_jax.runs import suite
 from mtad_jax.runs.run import fit_and_score
 from mtad_jax.runs.spec import RunSpec
-from tests.helpers import QUICK_NETWORK, ROOT, as_flags, finish, host_flags, script, tiny_overrides, wait_until
+from tests.helpers import QUICK_NETWORK, as_flags, finish, host_flags, script, tiny_overrides, wait_until
 from tests.samples import write_smd
 
 MACHINES = ["machine-1-2", "machine-2-1", "machine-3-4"]
@@ -25,10 +24,9 @@ def data(tmp_path_factory):
 
 
 @pytest.fixture
-def experiment(monkeypatch, data, tmp_path):
+def experiment(run_script, data, tmp_path):
     def run(name, *arguments):
-        monkeypatch.setattr(sys, "argv", [name, *map(str, ["--data-dir", data, "--out", tmp_path / "out", *arguments])])
-        runpy.run_path(str(ROOT / "experiments" / f"{name}.py"), run_name="__main__")
+        run_script(name, "--data-dir", data, "--out", tmp_path / "out", *arguments)
         return tmp_path / "out"
 
     return run
@@ -119,6 +117,7 @@ def test_kills_and_hosts_leave_the_result_unchanged(experiment, data, tmp_path):
     leader, other = two_hosts("--resume")
     assert "resuming" in finish(leader)[1] and finish(other)[0] == ""
     check(tmp_path / "hosts", 1e-4)
+    assert sorted(set(pl.read_csv(tmp_path / "hosts/history.csv")["entity"])) == MACHINES
     assert list(Detector.load(tmp_path / "hosts/model").fleet_.entities) == MACHINES
 
 
@@ -170,7 +169,7 @@ def test_the_suite_resumes_and_ablates(experiment, data):
 
 
 def test_a_left_out_set_has_no_say_in_its_own_settings():
-    grid = {"a": {"x": [0.9, 0, 0], "y": [0.1, 0, 0]}, "b": {"x": [0.2, 0, 0], "y": [0.3, 0, 0]}}
+    grid = {"a": {"x": [0.9, 0, 0, 0], "y": [0.1, 0, 0, 0]}, "b": {"x": [0.2, 0, 0, 0], "y": [0.3, 0, 0, 0]}}
     assert suite.left_out_in_turn(grid) == {"a": grid["a"]["y"], "b": grid["b"]["x"]}
 
 

@@ -1,0 +1,83 @@
+"""A user's own set: `train/`, `test/` and `test_label/`, each with a table for each entity."""
+
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from mtad_jax.datasets.reading import choose
+from mtad_jax.datasets.recording import Recording
+from mtad_jax.datasets.smd import read_causes
+from mtad_jax.errors import InputError, require
+from mtad_jax.metrics import Labels
+from mtad_jax.tables import Layout, ReadOptions, Series, read_table
+from mtad_jax.tables.columns import to_labels
+from mtad_jax.tables.labels import read_labels
+from mtad_jax.tables.records import Records
+from mtad_jax.tables.sources import table_files, to_sheet
+
+PARTS = ("train", "test", "test_label")
+
+
+class Folder:
+    """Every table is read as the first training table was, so that the channels line up by name."""
+
+    def __init__(self, path: Path) -> None:
+        for part in PARTS:
+            needs = "A data set's folder needs train/, test/ and test_label/, each with a table for each entity."
+            require((path / part).is_dir(), f"{path / part} is missing. {needs}")
+        self._path, self._files = path, {part: table_files(path / part) for part in PARTS}
+        self._layout: Layout | None = None
+
+    def fingerprint(self) -> str:
+        """Changes when a file does, so that no earlier run is taken for one on the new data."""
+        paths = [path for files in self._files.values() for path in files.values()]
+        listed = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
+        return hashlib.sha256(repr(listed).encode()).hexdigest()[:12]
+
+    def entities(self, root: Path, wanted: Sequence[str] | None) -> list[str]:
+        names = choose(list({name: None for files in self._files.values() for name in files}), wanted)
+        for name in names:
+            present = next(files[name] for files in self._files.values() if name in files)
+            for part, files in self._files.items():
+                require(name in files, f"{self._path / part} has no table to go with {present}. Add one of that name.")
+        return names
+
+    def layout(self) -> Layout:
+        if self._layout is None:
+            self._layout = read_table(next(iter(self._files["train"].values()))).layout
+        return self._layout
+
+    def _series(self, path: Path) -> Series:
+        try:
+            table = read_table(path, layout=self.layout())
+        except InputError as error:
+            raise (error if str(self._path) in str(error) else InputError(f"{path}: {error}")) from None
+        require(len(table.entities) == 1, f"{path} holds several entities. Give each a file of its own.")
+        return next(iter(table.entities.values()))
+
+    def _labels(self, path: Path, test: Series) -> np.ndarray:
+        """One for each row of the test file. Labels for each channel count where any is set."""
+        frame, rows = to_sheet(path, ReadOptions()).frame, len(test.row)
+        by_channel = [labels for column in frame if (labels := to_labels(column)) is not None]
+        if frame.shape == (rows, len(by_channel)) == (rows, test.values.shape[1]):
+            return np.any(by_channel, axis=0)
+        seconds = np.arange(rows) if test.seconds is None else test.seconds
+        records = Records(pl.DataFrame({"row": test.row}), test.time, seconds, None, None, self.layout(), {})
+        return read_labels(path, records, ReadOptions(date_order=self.layout().date_order))
+
+    def load(self, root: Path, entity: str, paper: bool = False) -> Recording:
+        train, test = (self._series(self._files[part][entity]) for part in PARTS[:2])
+        in_time = np.argsort(test.place, kind="stable")
+        truth = self._labels(self._files["test_label"][entity], test)[in_time]
+        explained = self._path / "interpretation_label" / f"{entity}.txt"
+        return Recording(
+            train.values,
+            test.values[test.place[in_time]],
+            self.layout().channels,
+            Labels(truth, read_causes(explained) if explained.exists() else ()),
+            train_seconds=train.row_seconds,
+            test_seconds=None if test.seconds is None else test.seconds[in_time],
+        )

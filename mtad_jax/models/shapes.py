@@ -1,0 +1,53 @@
+"""Checks the types and shapes that a model's functions give, without computing anything."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from mtad_jax.errors import require
+from mtad_jax.models.contract import Config, Errors, Model, parameter_shapes
+
+_BATCH, _ROWS = 5, 7  # unlike each other, so that swapped axes show
+
+
+def require_model(model: Any) -> None:
+    require(isinstance(model, Model), f"the factory must return a mtad_jax.models.Model, not {type(model).__name__}.")
+    is_config = isinstance(model.config, Config) and dataclasses.is_dataclass(model.config)
+    require(is_config, "the Model's config must be a mtad_jax.models.Config, or a frozen dataclass that extends it.")
+
+
+def require_shapes(model: Model) -> None:
+    """Raises InputError for a wrong shape, and lets the model's own errors through."""
+    config, params, key = model.config, parameter_shapes(model), jax.eval_shape(lambda: jax.random.key(0))
+
+    def rows(*shape: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((*shape, config.channels), jnp.float32)
+
+    outputs = jax.eval_shape(model.apply, params, rows(_BATCH, config.window))
+    require(isinstance(outputs, dict), "apply must return a dict of named outputs.")
+    if model.solve is not None:
+        length = config.window + _ROWS
+        solved = jax.eval_shape(model.solve, params, rows(length), jax.ShapeDtypeStruct((length,), bool))
+        same = jax.tree.map(lambda leaf: leaf.shape, solved) == jax.tree.map(lambda leaf: leaf.shape, params)
+        require(same, "solve must return parameters of the shapes that init gives.")
+    else:
+        batch = rows(_BATCH, config.window + 1)
+        for given in ((), (key,)):
+            loss = jax.eval_shape(model.loss, params, batch, *given)
+            is_pair = isinstance(loss, tuple) and len(loss) == 2 and isinstance(loss[1], dict)
+            require(is_pair, 'loss must return the loss and a dict of its terms, as in `return error, {"mse": error}`.')
+            shapes = {leaf.shape for leaf in jax.tree.leaves(loss)}
+            require(shapes == {()}, f"the loss and its terms must be scalars, and have the shapes {sorted(shapes)}.")
+        jax.eval_shape(jax.grad(model.loss, has_aux=True), params, batch, key)
+
+    errors = jax.eval_shape(model.score, params, rows(config.window + _ROWS), jax.ShapeDtypeStruct((), jnp.int32))
+    require(isinstance(errors, Errors), f"score must return mtad_jax.models.Errors, not {type(errors).__name__}.")
+    wanted = {"contribution": (_ROWS, config.outputs), "residual": (_ROWS, len(model.views), config.outputs)}
+    for name, shape in wanted.items():
+        axes = "(row, view, target)" if name == "residual" else "(row, target)"
+        require(
+            (found := getattr(errors, name).shape) == shape,
+            f"given window + {_ROWS} rows, score's {name} must have the shape {shape}, which is {axes}, not {found}.",
+        )
