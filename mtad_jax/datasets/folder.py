@@ -1,5 +1,6 @@
 """A user's own set: `train/`, `test/` and `test_label/`, each with a table for each entity."""
 
+import functools
 import hashlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,6 +22,12 @@ from mtad_jax.tables.sources import table_files, to_sheet
 PARTS = ("train", "test", "test_label")
 
 
+@functools.lru_cache(maxsize=8)
+def _layout_of(path: Path, *version: object) -> Layout:
+    """Read once for each version of the file, so that its notes are said once."""
+    return read_table(path).layout
+
+
 class Folder:
     """Every table is read as the first training table was, so that the channels line up by name."""
 
@@ -29,7 +36,6 @@ class Folder:
             needs = "A data set's folder needs train/, test/ and test_label/, each with a table for each entity."
             require((path / part).is_dir(), f"{path / part} is missing. {needs}")
         self._path, self._files = path, {part: table_files(path / part) for part in PARTS}
-        self._layout: Layout | None = None
 
     def fingerprint(self) -> str:
         """Changes when a file does, so that no earlier run is taken for one on the new data."""
@@ -46,9 +52,8 @@ class Folder:
         return names
 
     def layout(self) -> Layout:
-        if self._layout is None:
-            self._layout = read_table(next(iter(self._files["train"].values()))).layout
-        return self._layout
+        path = next(iter(self._files["train"].values()))
+        return _layout_of(path, path.resolve(), path.stat().st_size, path.stat().st_mtime_ns)
 
     def _series(self, path: Path) -> Series:
         try:

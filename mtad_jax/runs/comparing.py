@@ -71,6 +71,12 @@ def _by_unit(name: str, found: Sequence[Found], metric: str) -> dict[str, list[f
 def aligned_runs(folders: Sequence[Path], metric: str) -> tuple[dict[str, np.ndarray], list[str]]:
     """Each model's (seed, entity) values, on the entities that all of them have, and those entities."""
     found = list({one.folder.resolve(): one for folder in folders for one in find_runs(folder)}.values())
+    sets = {short_name(one.about["dataset"]) for one in find_runs(folders[0])}  # a study's folder may hold others too
+    elsewhere = [one for one in found if short_name(one.about["dataset"]) not in sets]
+    found = [one for one in found if one not in elsewhere]
+    require(found[1:] or not elsewhere, f"only {folders[0]} ran on {listing(sets)}. Run the others on the same set.")
+    if elsewhere:
+        log.warning("these ran on other sets, and are left out: %s", listing((one.folder for one in elsewhere), 4))
     named = _named(found)
     require(len(named) > 1, f"there is only {listing(named)} to compare. Pass two runs or more.")
     require_known("metric", metric, [name for name in found[0].about["mean"] if name != "anomaly_rate"])

@@ -202,7 +202,8 @@ def test_compare_pairs_entities_and_knows_which_way_is_better(run_script, capsys
 @pytest.mark.parametrize(
     ("other", "message"),
     [
-        ({"dataset": "msl"}, "no entity in common"),
+        ({"dataset": "msl"}, "only first ran on smd"),
+        ({"entities": {"x": {"auc_pr": 0.5, "anomaly_rate": 0.2}}}, "no entity in common"),
         ({"protocol": {"name": "published"}}, "one --protocol"),
         ({"entities": {"e0": {"auc_pr": 0.5, "anomaly_rate": 0.2}}}, "different labels for smd/e0"),
     ],
