@@ -18,7 +18,7 @@ from mtad_jax.tables import Layout, Series, Table
 
 def main() -> None:
     base = run_spec(run_parser(__doc__, "mtad-gat").parse_args(), "attention")
-    spec, source = variant(base, "run", {}), datasets.source(base.dataset)
+    spec, source = variant(base, "run", {}), base.source()
     finished(spec)
     fleet = saved_fleet(spec)
     for name in fleet.entities:
@@ -27,7 +27,7 @@ def main() -> None:
         result = detect_table(fleet, Table({name: test}, Layout(fleet.channels), fleet=True))
         events = result.traces[name].events(fleet.targets)
         if not events:
-            log.warning("%s has no event.", name)
+            log.warning("%s raised no alert, so there is nothing to draw.", name)
             continue
         worst = max(events, key=lambda event: event.severity)
         maps = result.attention(worst.start, worst.end)

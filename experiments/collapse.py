@@ -33,7 +33,7 @@ def _variants(steps: int) -> dict[str, dict[str, Any]]:
 def _against_the_mean(spec: RunSpec, entity: str) -> list[str]:
     """On one entity's test rows: the variance explained, and how alike the score and the constant's are."""
     fleet = saved_fleet(spec)
-    recording = datasets.source(spec.dataset).load(datasets.data_root(spec.data_dir), entity, True)
+    recording = spec.source().load(datasets.data_root(spec.data_dir), entity, True)
     name = spec.dataset if spec.dataset in fleet.entities else entity
     rows, span = Monitor(fleet, name).update(recording.test), fleet.entities[name].scaler.span
     missed, constant = (

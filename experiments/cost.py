@@ -21,7 +21,7 @@ def main() -> None:
     parser.set_defaults(steps=10)
     arguments = parser.parse_args()
     spec, rows = run_spec(arguments, "cost"), []
-    source, root = datasets.source(spec.dataset), datasets.data_root(spec.data_dir)
+    source, root = spec.source(), datasets.data_root(spec.data_dir)
     entity = source.entities(root, spec.entities)[0]
     recording = source.load(root, entity, spec.preset == "paper")
     changes = {"model.targets": source.targets, "scoring.reference": "held-out", **spec.overrides}

@@ -27,7 +27,7 @@ def _one_set(spec: RunSpec, rotate: bool) -> dict[str, Any]:
     path = spec.out / f"{short_name(spec.dataset)}.json"
     kept = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
     if kept.get("request") != spec.request() or (rotate and not kept["grid"]):
-        entities = datasets.source(spec.dataset).entities(datasets.data_root(spec.data_dir), spec.entities)
+        entities = spec.source().entities(datasets.data_root(spec.data_dir), spec.entities)
         share = fit_and_score(spec, entities, spec.checkpoint_folder(short_name(spec.dataset)))
         kept = {"request": spec.request(), "causal": suite.figures(share), "hindsight": suite.figures(share, True)}
         write_json(path, kept := kept | {"grid": dict(suite.reweighed(share)) if rotate else {}})

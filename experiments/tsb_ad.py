@@ -19,7 +19,7 @@ from typing import Any
 from mtad_jax import Detector, datasets
 from mtad_jax.cli.arguments import MODELS, run_parser, run_spec
 from mtad_jax.cli.process import command, use_every_core
-from mtad_jax.datasets import tsb_ad
+from mtad_jax.datasets import nasa, smd, tsb_ad
 from mtad_jax.datasets.reading import reading
 from mtad_jax.errors import InputError, require, require_known
 from mtad_jax.metrics import evaluate
@@ -43,8 +43,8 @@ def _rows(path: Path) -> list[dict[str, str]]:
 
 
 def _rebuilt(root: Path, row: dict[str, str]) -> tsb_ad.BenchmarkFile:
-    source = datasets.source(row["set"])
-    recording = source.load(root, source.entities(root, [row["entity"]])[0], False)
+    entity = row["entity"]
+    recording = smd.load(root, smd.entities(root, [entity])[0]) if row["set"] == "smd" else nasa.load_any(root, entity)
     return tsb_ad.BenchmarkFile(
         recording.test, recording.labels.is_anomaly, int(row["train_rows"]), int(row["vus_buffer"])
     )
@@ -112,6 +112,7 @@ def main() -> None:
     parser.add_argument("--file-list", type=Path, metavar="CSV", help="its list of the files to take; default: all")
     arguments = parser.parse_args()
     spec = run_spec(arguments, "tsb-ad")
+    require(not spec.reading, "the benchmark's files have one layout. Drop the flags for reading.")
     files, path = _files(arguments, spec), spec.out / "files.json"
     require_can_write(spec.out, folder=True)
     request = spec.request() | {"entities": None, "benchmark": str(arguments.benchmark)}

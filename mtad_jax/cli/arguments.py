@@ -58,6 +58,33 @@ def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
     return given
 
 
+def add_reading(parser: argparse.ArgumentParser, whole_file: bool = True, encoded: bool = True) -> None:
+    group = parser.add_argument_group("reading", "all of these are worked out from the data when it allows")
+    group.add_argument("--time-column", metavar="COL", help="or DATE,TIME for two")
+    group.add_argument("--entity-column", metavar="COL", help="names each row's machine")
+    group.add_argument("--date-order", choices=("dmy", "mdy", "ymd"))
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    group.add_argument("--delimiter", metavar="MARK", help="one character, or tab")
+    if encoded:
+        group.add_argument("--encoding", metavar="NAME", help="as cp1251")
+    if whole_file:
+        group.add_argument("--name-column", metavar="COL", help="names each reading, in a table with a row for each")
+        group.add_argument("--value-column", metavar="COL", help="holds those readings")
+        group.add_argument("--interval", metavar="TIME", help="of the grid to put them on, as 30s or 5min")
+        group.add_argument("--label-column", metavar="COL", help="never read as a channel")
+        group.add_argument("--header-row", type=int, metavar="N", help="counted from 1; 0 if there is none")
+        group.add_argument("--sheet", metavar="NAME", help="of a workbook")
+        group.add_argument("--folder-as", choices=("fleet", "channels"), help="what each file of a folder is")
+        group.add_argument("--align", choices=("outer", "inner"), help="which times to keep from a file per channel")
+
+
+def reading(arguments: argparse.Namespace) -> dict[str, Any]:
+    from mtad_jax.tables import ReadOptions
+
+    given = {field.name: getattr(arguments, field.name, None) for field in dataclasses.fields(ReadOptions)}
+    return {name: value for name, value in given.items() if value is not None}
+
+
 def run_parser(description: str | None, model: str | None = "gtad", dataset: str = "smd") -> argparse.ArgumentParser:
     """The flags of `experiments/train.py`, which the studies share. With no `model`, a script adds its own."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -72,6 +99,9 @@ def run_parser(description: str | None, model: str | None = "gtad", dataset: str
     parser.add_argument("--vus-buffer", type=int, default=RunSpec.vus_buffer, help="VUS's largest buffer, in rows")
     parser.add_argument("--share", action="store_true", default=None, help="train one network for all the entities")
     add_training(parser)
+    parser.add_argument("--ignore", type=names, metavar="COL,COL", help="columns of your own folder to leave out")
+    parser.add_argument("--keep", type=names, metavar="COL,COL", help="its channels that look like ids or labels")
+    add_reading(parser)
     return parser
 
 
@@ -121,5 +151,5 @@ def run_spec(arguments: argparse.Namespace, kind: str = "") -> RunSpec:
         filter(None, (kind, short_name(given["model"]), short_name(given["dataset"]), published))
     )
     given.pop("callback", None)  # its name; train.py loads it
-    given |= {"out": arguments.out or default, "overrides": overrides(arguments)}
+    given |= {"out": arguments.out or default, "overrides": overrides(arguments), "reading": reading(arguments)}
     return RunSpec(**given)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mtad_jax import __version__
-from mtad_jax.cli.arguments import MODELS, add_hosts, add_settings, add_training, names
+from mtad_jax.cli.arguments import MODELS, add_hosts, add_reading, add_settings, add_training, names
 from mtad_jax.cli.live_flags import add_listen, add_pull, add_serve
 from mtad_jax.cli.process import command, use_every_core
 from mtad_jax.settings import DELAY, VUS_BUFFER
@@ -34,26 +34,6 @@ _EXAMPLES = {
 }
 
 
-def _add_reading(parser: argparse.ArgumentParser, whole_file: bool = True, encoded: bool = True) -> None:
-    group = parser.add_argument_group("reading", "all of these are worked out from the data when it allows")
-    group.add_argument("--time-column", metavar="COL", help="or DATE,TIME for two")
-    group.add_argument("--entity-column", metavar="COL", help="names each row's machine")
-    group.add_argument("--date-order", choices=("dmy", "mdy", "ymd"))
-    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
-    group.add_argument("--delimiter", metavar="MARK", help="one character, or tab")
-    if encoded:
-        group.add_argument("--encoding", metavar="NAME", help="as cp1251")
-    if whole_file:
-        group.add_argument("--name-column", metavar="COL", help="names each reading, in a table with a row for each")
-        group.add_argument("--value-column", metavar="COL", help="holds those readings")
-        group.add_argument("--interval", metavar="TIME", help="of the grid to put them on, as 30s or 5min")
-        group.add_argument("--label-column", metavar="COL", help="never read as a channel")
-        group.add_argument("--header-row", type=int, metavar="N", help="counted from 1; 0 if there is none")
-        group.add_argument("--sheet", metavar="NAME", help="of a workbook")
-        group.add_argument("--folder-as", choices=("fleet", "channels"), help="what each file of a folder is")
-        group.add_argument("--align", choices=("outer", "inner"), help="which times to keep from a file per channel")
-
-
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", default="auto", metavar="NAME", help=f"{MODELS} (default auto)")
     for flag, summary in (
@@ -67,7 +47,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--fill-value", type=float, metavar="X", help="for --fill fixed")
     parser.add_argument("--seed", type=int, default=0)
     add_training(parser)
-    _add_reading(parser)
+    add_reading(parser)
 
 
 def _add_outputs(parser: argparse.ArgumentParser) -> None:
@@ -111,7 +91,7 @@ def build_parser() -> argparse.ArgumentParser:
         one.add_argument("--entity", metavar="NAME", help="whose rows these are, for a fleet's model")
         one.add_argument("--state", type=Path, metavar="FILE", help="go on from this file, and keep it up to date")
         add_settings(one)
-        _add_reading(one, whole_file=one is detect)
+        add_reading(one, whole_file=one is detect)
     detect.add_argument("data", type=Path, metavar="DATA")
     detect.add_argument("--hindsight", action="store_true", help="let later rows inform each score")
     detect.add_argument("--resume", action="store_true", help="on many hosts, keep the shares that were finished")
@@ -138,12 +118,12 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--vus-buffer", type=int, default=VUS_BUFFER, metavar="ROWS", help="VUS's largest buffer")
     evaluate.add_argument("--delay", type=int, default=DELAY, metavar="ROWS", help="for F1 within a delay")
     evaluate.add_argument("--json", action="store_true", help="print every metric, as JSON")
-    _add_reading(evaluate)
+    add_reading(evaluate)
 
     add_pull(add("pull", "save a Prometheus query's history as a table that fit reads"))
     serve = add("serve", "watch Prometheus or pushed rows, with alerts, metrics and a dashboard")
     add_serve(serve)
-    _add_reading(serve, whole_file=False, encoded=False)
+    add_reading(serve, whole_file=False, encoded=False)
 
     demo = add("demo", "train on a synthetic server fleet, and write a report")
     demo.add_argument("--out", type=Path, default=Path("runs/demo"), metavar="DIR", help="default runs/demo")

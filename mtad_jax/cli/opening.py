@@ -1,20 +1,14 @@
 """From flags to reading options, and to a new or saved detector."""
 
 import argparse
-import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from mtad_jax.cli.arguments import overrides
+from mtad_jax.cli.arguments import reading as reading
 from mtad_jax.errors import require
-from mtad_jax.tables import ReadOptions
 
 if TYPE_CHECKING:
     from mtad_jax.detector import Detector
-
-
-def reading(arguments: argparse.Namespace) -> dict[str, Any]:
-    given = {field.name: getattr(arguments, field.name, None) for field in dataclasses.fields(ReadOptions)}
-    return {name: value for name, value in given.items() if value is not None}
 
 
 def new_detector(arguments: argparse.Namespace) -> "Detector":

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -54,11 +54,14 @@ SOURCES = {
 }
 
 
-def source(name: str) -> Source:
-    """A built-in set, or a folder. A folder that has a built-in set's name needs a path, as in ./smd."""
+def source(name: str, reading: Mapping[str, Any] | None = None) -> Source:
+    """A built-in set, or a folder whose tables are read with those `ReadOptions`.
+
+    A folder that has a built-in set's name needs a path, as in ./smd.
+    """
     if name not in SOURCES and ((path := Path(name).expanduser()).exists() or len(path.parts) > 1):
         require(path.is_dir(), f"{path} isn't a folder. Pass one that holds train/, test/ and test_label/.")
-        folder = _call("folder", "Folder", path)
+        folder = _call("folder", "Folder", path, reading or {})
         return Source(folder.entities, folder.load, fingerprint=folder.fingerprint(), layout=folder.layout)
     require_known("data set", name, SOURCES)
     return SOURCES[name]

@@ -1,47 +1,47 @@
 """A user's own set: `train/`, `test/` and `test_label/`, each with a table for each entity."""
 
+import dataclasses
 import functools
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import polars as pl
 
+from mtad_jax.datasets.label_files import read_label_file
 from mtad_jax.datasets.reading import choose
 from mtad_jax.datasets.recording import Recording
 from mtad_jax.datasets.smd import read_causes
 from mtad_jax.errors import InputError, require
 from mtad_jax.metrics import Labels
 from mtad_jax.tables import Layout, ReadOptions, Series, read_table
-from mtad_jax.tables.columns import to_labels
-from mtad_jax.tables.labels import read_labels
-from mtad_jax.tables.records import Records
-from mtad_jax.tables.sources import table_files, to_sheet
+from mtad_jax.tables.sources import table_files
 
 PARTS = ("train", "test", "test_label")
 
 
 @functools.lru_cache(maxsize=8)
-def _layout_of(path: Path, *version: object) -> Layout:
+def _layout_of(path: Path, options: ReadOptions, *version: object) -> Layout:
     """Read once for each version of the file, so that its notes are said once."""
-    return read_table(path).layout
+    return read_table(path, options).layout
 
 
 class Folder:
     """Every table is read as the first training table was, so that the channels line up by name."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, reading: Mapping[str, Any]) -> None:
         for part in PARTS:
             needs = "A data set's folder needs train/, test/ and test_label/, each with a table for each entity."
             require((path / part).is_dir(), f"{path / part} is missing. {needs}")
-        self._path, self._files = path, {part: table_files(path / part) for part in PARTS}
+        self._path, self._files = path, {part: table_files(path / part, every_json=True) for part in PARTS}
+        self._options = ReadOptions(**reading)
 
     def fingerprint(self) -> str:
         """Changes when a file does, so that no earlier run is taken for one on the new data."""
         paths = [path for files in self._files.values() for path in files.values()]
         listed = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
-        return hashlib.sha256(repr(listed).encode()).hexdigest()[:12]
+        return hashlib.sha256(repr((listed, self._options)).encode()).hexdigest()[:12]
 
     def entities(self, root: Path, wanted: Sequence[str] | None) -> list[str]:
         names = choose(list({name: None for files in self._files.values() for name in files}), wanted)
@@ -53,30 +53,23 @@ class Folder:
 
     def layout(self) -> Layout:
         path = next(iter(self._files["train"].values()))
-        return _layout_of(path, path.resolve(), path.stat().st_size, path.stat().st_mtime_ns)
+        return _layout_of(path, self._options, path.resolve(), path.stat().st_size, path.stat().st_mtime_ns)
 
     def _series(self, path: Path) -> Series:
         try:
-            table = read_table(path, layout=self.layout())
+            table = read_table({str(path): path}, self._options, self.layout())
         except InputError as error:
             raise (error if str(self._path) in str(error) else InputError(f"{path}: {error}")) from None
         require(len(table.entities) == 1, f"{path} holds several entities. Give each a file of its own.")
         return next(iter(table.entities.values()))
 
-    def _labels(self, path: Path, test: Series) -> np.ndarray:
-        """One for each row of the test file. Labels for each channel count where any is set."""
-        frame, rows = to_sheet(path, ReadOptions()).frame, len(test.row)
-        by_channel = [labels for column in frame if (labels := to_labels(column)) is not None]
-        if frame.shape == (rows, len(by_channel)) == (rows, test.values.shape[1]):
-            return np.any(by_channel, axis=0)
-        seconds = np.arange(rows) if test.seconds is None else test.seconds
-        records = Records(pl.DataFrame({"row": test.row}), test.time, seconds, None, None, self.layout(), {})
-        return read_labels(path, records, ReadOptions(date_order=self.layout().date_order))
+    def _label_options(self) -> ReadOptions:
+        return dataclasses.replace(self._options, date_order=self._options.date_order or self.layout().date_order)
 
     def load(self, root: Path, entity: str, paper: bool = False) -> Recording:
         train, test = (self._series(self._files[part][entity]) for part in PARTS[:2])
         in_time = np.argsort(test.place, kind="stable")
-        truth = self._labels(self._files["test_label"][entity], test)[in_time]
+        truth = read_label_file(self._files["test_label"][entity], test, self._label_options())[in_time]
         explained = self._path / "interpretation_label" / f"{entity}.txt"
         return Recording(
             train.values,

@@ -52,7 +52,13 @@ def _array(path: Path) -> np.ndarray:
 def load(root: Path, channel: str, paper: bool = False) -> Recording:
     train, test = (_array(root / path) for path in _files(channel))
     truth = np.zeros(len(test), bool)
-    for first, last in next(ranges for name, _, ranges in _table(root) if name == channel):
+    for first, last in (one for name, _, ranges in _table(root) if name == channel for one in ranges):
         truth[first : last + 1] = True
     names = ("telemetry", *(f"command_{number}" for number in range(1, train.shape[1])))
     return Recording(train, test, names, Labels(truth))
+
+
+def load_any(root: Path, channel: str) -> Recording:
+    """P-2 too, with the rows of both its listings marked."""
+    fetch(root, [_TABLE, *_files(channel)])
+    return load(root, channel)

@@ -65,6 +65,10 @@ def evaluate(
     """
     if buffer is None or np.ndim(buffer):
         flags, buffer = buffer if flags is None else flags, VUS_BUFFER
+    is_whole = isinstance(buffer, int | np.integer)
+    require(
+        is_whole, f"the third argument is the flags, or VUS's buffer in rows. For a threshold, pass score > {buffer}."
+    )
     require((scored is None) != (score is None), "evaluate takes labels and one set of scores.")
     scored = score if scored is None else scored
     labels = labels if isinstance(labels, Labels) else Labels(_column(labels, "labels", _LABEL_COLUMNS))

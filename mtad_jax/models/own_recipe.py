@@ -4,14 +4,17 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
+import numpy as np
+
 from mtad_jax.errors import require
 from mtad_jax.models import own_code
 from mtad_jax.models.contract import Model
+from mtad_jax.models.probing import require_causal, require_model, require_shapes
 from mtad_jax.models.recipe import Recipe
-from mtad_jax.models.shapes import require_model, require_shapes
 
 
-def own_recipe(reference: str) -> Recipe:
+def own_recipe(reference: str, checked: bool = True) -> Recipe:
     """`reference` names a factory or a `Recipe`. A `RECIPE` beside the factory gives it presets and ablations."""
     named, file = own_code.load(reference), own_code.file_of(reference)
     beside = getattr(own_code.module_of(reference), "RECIPE", None)
@@ -19,8 +22,9 @@ def own_recipe(reference: str) -> Recipe:
         named = beside
     factory = named.factory if isinstance(named, Recipe) else named
     require(callable(factory), f"{reference} is a {type(named).__name__}. Name a function from channels to a Model.")
-    checked = {"config": functools.partial(_config, factory, file), "factory": functools.partial(_build, factory, file)}
-    return dataclasses.replace(named, **checked) if isinstance(named, Recipe) else Recipe(**checked)  # type: ignore[arg-type]
+    config, recipe = functools.partial(_config, factory, file), named if isinstance(named, Recipe) else None
+    factory = functools.partial(_build, factory, file) if checked else factory
+    return dataclasses.replace(recipe, config=config, factory=factory) if recipe else Recipe(config, factory)
 
 
 def _config(factory: Any, file: str, channels: int) -> Any:
@@ -44,4 +48,10 @@ def _checked(factory: Any, file: str, config: Any) -> Model:
             require(getattr(model.config, name) == value, ignored)
     with own_code.blamed_on(file, "the model can't be run"):
         require_shapes(model)
-    return model
+        params = jax.jit(model.init)(jax.random.key(0))
+        if model.solve is None:  # a closed form's first parameters may be placeholders
+            require_causal(model, params)
+            batch = np.random.default_rng(0).random((2, config.window + 1, config.channels), np.float32)
+            require(np.isfinite(jax.jit(model.loss)(params, batch)[0]), "the loss isn't finite before any training.")
+    blamed = own_code.blamed_on(file, "the model can't be run")  # for what shows only at the real sizes
+    return model._replace(**{name: blamed(part) for name, part in model._asdict().items() if callable(part)})

@@ -78,6 +78,7 @@ def loss_curves(path: Path, title: str, runs: Sequence[Mapping[str, np.ndarray]]
             _with_median(axes, runs, column, label, thin=name == "Loss")
         is_positive = all((run[column] > 0).all() for run in runs for column in columns)
         axes.set(title=name, xlabel="step", yscale="log" if is_positive else "linear")
+        axes.locator_params(axis="x", integer=True)
         axes.grid(alpha=0.3)
         if runs:
             axes.legend()
@@ -107,5 +108,7 @@ def critical_difference_diagram(
     axes.set(xlim=(1 - margin, count + margin), ylim=(bottom + 0.3, 0), xticks=range(1, count + 1), yticks=[])
     axes.xaxis.tick_top()
     axes.spines[["left", "right", "bottom"]].set_visible(False)
-    figure.suptitle(f"{_literal(title)}\nA bar joins runs that the corrected paired tests can't tell apart.", size=11)
+    figure.suptitle(
+        f"{_literal(title)}\nA bar joins neighbours of which no two differ. The table has every pair.", size=11
+    )
     _save(figure, path)

@@ -68,6 +68,17 @@ def _by_unit(name: str, found: Sequence[Found], metric: str) -> dict[str, list[f
     }
 
 
+def _require_same_rows(found: Sequence[Found]) -> None:
+    first: dict[tuple[str, str], tuple[str, Path]] = {}
+    for one in found:
+        for entity, digest in one.about.get("test_digests", {}).items():
+            other, folder = first.setdefault((short_name(one.about["dataset"]), entity), (digest, one.folder))
+            require(
+                digest == other,
+                f"{folder} and {one.folder} had different test rows for {entity}. Run them on the same files.",
+            )
+
+
 def aligned_runs(folders: Sequence[Path], metric: str) -> tuple[dict[str, np.ndarray], list[str]]:
     """Each model's (seed, entity) values, on the entities that all of them have, and those entities."""
     found = list({one.folder.resolve(): one for folder in folders for one in find_runs(folder)}.values())
@@ -77,6 +88,7 @@ def aligned_runs(folders: Sequence[Path], metric: str) -> tuple[dict[str, np.nda
     require(found[1:] or not elsewhere, f"only {folders[0]} ran on {listing(sets)}. Run the others on the same set.")
     if elsewhere:
         log.warning("these ran on other sets, and are left out: %s", listing((one.folder for one in elsewhere), 4))
+    _require_same_rows(found)
     named = _named(found)
     require(len(named) > 1, f"there is only {listing(named)} to compare. Pass two runs or more.")
     require_known("metric", metric, [name for name in found[0].about["mean"] if name != "anomaly_rate"])
@@ -133,6 +145,8 @@ class Comparison:
         return statistics.critical_difference(len(self.runs), len(self.entities), self.level)
 
     def verdict(self, one: Difference) -> str:
+        if one.p_holm is None:
+            return "untested"
         if not one.is_significant(self.level):
             return "can't be told apart"
         return "better" if self._sign * one.estimate.mean > 0 else "worse"
@@ -168,6 +182,7 @@ class Comparison:
             if one.first == first:
                 groups[self.verdict(one)].append(one.second)
         phrases = {"better": "is better than", "worse": "is worse than", "can't be told apart": "can't be told from"}
+        phrases["untested"] = "needs more seeds or entities to be tested against"
         parts = [f"{phrase} {listing(groups[verdict], 30)}" for verdict, phrase in phrases.items() if groups[verdict]]
         return f"By {self.heading}, {first} {'; and '.join(parts)}."
 

@@ -22,7 +22,7 @@ from mtad_jax.training.resume import clear_checkpoints
 
 
 def load_recordings(spec: RunSpec, names: list[str]) -> dict[str, Recording]:
-    source, root = datasets.source(spec.dataset), datasets.data_root(spec.data_dir)
+    source, root = spec.source(), datasets.data_root(spec.data_dir)
     with phase("load"):
         recordings = {name: source.load(root, name, spec.splits_as_published) for name in names}
     count = len(recordings[names[0]].channels)
@@ -62,7 +62,7 @@ def fit_recordings(
 
 def fit_and_score(spec: RunSpec, names: list[str], checkpoints: Path) -> Share:
     """Under the causal protocol."""
-    targets = datasets.source(spec.dataset).targets
+    targets = spec.source().targets
     return fit_recordings(
         spec, load_recordings(spec, names), {"model.targets": targets} if targets else {}, checkpoints
     )

@@ -4,6 +4,7 @@ import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from mtad_jax.errors import listing
 from mtad_jax.runs.spec import short_name
 
 HEADINGS = {
@@ -93,6 +94,8 @@ def run_summary(metrics: Mapping[str, Any]) -> str:
         for step in protocol["steps"]:
             marks = " [reads test rows]" * step["reads_test_rows"] + " [per-set constant]" * step["per_set_constant"]
             lines.append(f"- {step['step']}{marks}{' [reads labels]' * step.get('reads_labels', False)}")
+    if healthy := [name for name, one in metrics["entities"].items() if not one["anomaly_rate"]]:
+        lines.append(f"no anomaly is labelled, so only false alerts are counted, in: {listing(healthy)}")
     if metrics["diverged"]:
         lines.append(f"diverged, and left out: {', '.join(metrics['diverged'])}")
     return "\n".join(lines)

@@ -27,6 +27,7 @@ from mtad_jax.runs.judging import judge
 from mtad_jax.runs.published import published_entities, run_published
 from mtad_jax.runs.share import Share
 from mtad_jax.runs.spec import RunSpec
+from mtad_jax.support.checkpoints import digest
 from mtad_jax.support.files import atomic_write, file_stem, write_json
 from mtad_jax.support.machine import peak_memory_mb
 from mtad_jax.support.outputs import require_can_write, require_safe
@@ -78,7 +79,7 @@ def read_metrics(out: Path) -> dict[str, Any] | None:
 
 def _layout(spec: RunSpec, channels: tuple[str, ...]) -> Layout:
     """How `mtad detect` is to read the set's files."""
-    own = datasets.source(spec.dataset).layout
+    own = spec.source().layout
     return dataclasses.replace(own(), fleet=True) if own else Layout(channels, fleet=True, rules=RULES)
 
 
@@ -97,7 +98,7 @@ def require_outputs(spec: RunSpec) -> None:
 def run(spec: RunSpec) -> dict[str, Any] | None:
     """Writes `spec.out` and returns its metrics. With many hosts, all but the leader return None."""
     registry.recipe(spec.model)
-    source = datasets.source(spec.dataset)
+    source = spec.source()
     require_outputs(spec)
     team = Team(spec.out / ".hosts", spec.host_timeout)
     published = None
@@ -152,6 +153,7 @@ def run(spec: RunSpec) -> dict[str, Any] | None:
         "peak_memory_mb": peak_memory_mb(),
         "diverged": fleet.diverged,
         **metrics,
+        "test_digests": {name: digest({"": one.series.values})[:12] for name, one in share.traces.items()},
         "held_out": _held_out(fleet.training),
         "training": fleet.training,
     }

@@ -41,6 +41,7 @@ class RunSpec:
     departures: Mapping[str, Any] = field(default_factory=dict)  # from the published `Protocol`, by its fields
     callback: Callable[..., Any] | None = None  # gets each LoggedStep
     log_every: int | None = None  # steps
+    reading: Mapping[str, Any] = field(default_factory=dict)  # ReadOptions, for a user's folder
 
     def __post_init__(self) -> None:
         require_known("protocol", self.protocol, typing.get_args(ProtocolName))
@@ -54,12 +55,15 @@ class RunSpec:
     def title(self) -> str:
         return f"{short_name(self.model)} on {short_name(self.dataset)}"
 
+    def source(self) -> datasets.Source:
+        return datasets.source(self.dataset, self.reading)
+
     def fingerprints(self) -> dict[str, str]:
         """Of the user's own code and files, which may change between two runs of one command."""
         from mtad_jax.models.own_code import fingerprint
 
         code = registry.is_own(self.model) and fingerprint(self.model)
-        files = self.dataset and datasets.source(self.dataset).fingerprint
+        files = self.dataset and self.source().fingerprint
         return {name: found for name, found in (("code", code), ("files", files)) if found}
 
     def checkpoint_folder(self, name: str) -> Path:

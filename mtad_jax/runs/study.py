@@ -66,7 +66,7 @@ def saved_fleet(spec: RunSpec) -> Fleet:
 
 def saved_scores(spec: RunSpec) -> dict[str, tuple[dict[str, np.ndarray], Labels]]:
     """Each entity's arrays from the finished run, with its labels."""
-    source, root, saved = datasets.source(spec.dataset), datasets.data_root(spec.data_dir), {}
+    source, root, saved = spec.source(), datasets.data_root(spec.data_dir), {}
     for name in finished(spec)["entities"]:
         with np.load(spec.out / "scores" / f"{file_stem(name)}.npz") as arrays:
             saved[name] = dict(arrays), source.load(root, name, spec.splits_as_published).labels

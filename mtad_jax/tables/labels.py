@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from mtad_jax.errors import InputError, listing, require
+from mtad_jax.support.progress import log
 from mtad_jax.tables import columns
 from mtad_jax.tables.options import Layout, ReadOptions
 from mtad_jax.tables.records import Records, entity_names, read_records, read_times
@@ -23,14 +24,19 @@ def read_alerts(path: Path, options: ReadOptions) -> Records:
     return dataclasses.replace(alerts, entity=None if alerts.entity is None else alerts.entity.str.strip_prefix("'"))
 
 
-def _from_ranges(sheet: Sheet, alerts: Records, entity: pl.Series | None, options: ReadOptions) -> np.ndarray:
+def range_rows(sheet: Sheet, alerts: Records, entity: pl.Series | None, options: ReadOptions) -> list[np.ndarray]:
+    """The rows that each start,end range covers, as indices."""
     names = (columns.need(name, sheet.frame.columns, "column") for name in ("start", "end"))
     starts, ends = (read_times(sheet.frame[name], sheet.source, options, None)[0] for name in names)
-    truth = np.zeros(len(alerts.readings), bool)
+    covered = []
     for index, (start, end) in enumerate(zip(starts, ends, strict=True)):
         own = True if entity is None or alerts.entity is None else (alerts.entity == entity[index]).to_numpy()
-        truth |= own & (alerts.seconds >= start) & (alerts.seconds <= end)
-    return truth
+        covered.append(np.flatnonzero(own & (alerts.seconds >= start) & (alerts.seconds <= end)))
+    return covered
+
+
+def covered_by(ranges: list[np.ndarray], count: int) -> np.ndarray:
+    return np.isin(np.arange(count), np.concatenate(ranges))
 
 
 def _label_values(sheet: Sheet, others: list[str], options: ReadOptions) -> np.ndarray:
@@ -45,16 +51,22 @@ def _label_values(sheet: Sheet, others: list[str], options: ReadOptions) -> np.n
 
 
 def read_labels(path: Path, alerts: Records, options: ReadOptions) -> np.ndarray:
+    return labels_in(to_sheet(path, options), alerts, options)
+
+
+def labels_in(sheet: Sheet, alerts: Records, options: ReadOptions) -> np.ndarray:
     """One label per alert row, from start,end ranges, from labels with times, or from labels in the same order."""
-    sheet = to_sheet(path, options)
-    frame, count = sheet.frame, len(alerts.readings)
+    path, frame, count = sheet.source, sheet.frame, len(alerts.readings)
     ranged = columns.find("start", frame.columns) and columns.find("end", frame.columns)
     times = () if ranged or frame.width == 1 else columns.time_columns(frame, options, None, set())
     fleet = Layout((), fleet=alerts.entity is not None)
     entity_name = columns.entity_column(frame, options, fleet, times)
     entity = entity_names(frame[entity_name], sheet.source) if entity_name else None
     if ranged:
-        return _from_ranges(sheet, alerts, entity, options)
+        ranges = range_rows(sheet, alerts, entity, options)
+        if empty := sum(not len(rows) for rows in ranges):
+            log.warning("%s: %d of its %d ranges hold no alert row, and are left out.", path, empty, len(ranges))
+        return covered_by(ranges, count)
 
     values = _label_values(sheet, [name for name in frame.columns if name not in (*times, entity_name)], options)
     if times and (entity is None) == (alerts.entity is None):
@@ -77,6 +89,6 @@ def read_labels(path: Path, alerts: Records, options: ReadOptions) -> np.ndarray
             )
     require(
         len(values) == count,
-        f"{path} has {len(values)} labels for {count} rows. Give one per row, or start,end ranges.",
+        f"{path} has {len(values)} labels for {count} rows. Give one per row, blank ones aside, or start,end ranges.",
     )
     return values

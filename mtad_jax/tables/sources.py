@@ -153,12 +153,12 @@ def is_table_name(path: Path) -> bool:
     return path.suffix.lower() in SUFFIXES and not path.name.startswith((".", "~$"))
 
 
-def table_files(folder: Path) -> dict[str, Path]:
+def table_files(folder: Path, every_json: bool = False) -> dict[str, Path]:
     """The tables in a folder, by their names without suffixes."""
     files: dict[str, Path] = {}
     tables = [path for path in sorted(folder.iterdir()) if path.is_file() and is_table_name(path)]
     # A folder of other tables often has JSON files about them.
-    for path in [path for path in tables if "json" not in path.suffix.lower()] or tables:
+    for path in [path for path in tables if every_json or "json" not in path.suffix.lower()] or tables:
         name = stem(path)
         require(name not in files, f"{path} and {files.get(name)} would both be {name!r}. Move one away.")
         files[name] = path

@@ -20,7 +20,8 @@ from mtad_jax.errors import require, require_known
 from mtad_jax.models import registry
 from mtad_jax.models.contract import Model, Params, sliding_windows
 from mtad_jax.models.own_code import with_config
-from mtad_jax.models.shapes import require_model, require_shapes
+from mtad_jax.models.own_recipe import own_recipe
+from mtad_jax.models.probing import require_causal, require_model, require_shapes
 from mtad_jax.settings import TrainingConfig
 from mtad_jax.training import init_state, train_step
 
@@ -99,18 +100,7 @@ def finite_gradients(subject: Subject) -> None:
 
 
 def causal(subject: Subject) -> None:
-    model, rows = subject.model, subject.rows(6)
-    score, other = functools.partial(jax.jit(model.score), subject.params(model, 0)), 1 - subject.rows(6, seed=1)
-    whole = score(rows, 0)
-    assert all(np.isfinite(part).all() for part in whole), "scores aren't finite."
-
-    def part(errors: Any, chosen: slice) -> Any:
-        return jax.tree.map(lambda array: array[chosen], errors)
-
-    later = score(np.concatenate([rows[:-3], other[-3:]]), 0)
-    _assert_close(part(later, slice(3)), part(whole, slice(3)), "a row's errors depend on later rows.")
-    shifted = score(np.concatenate([rows[3:], other[:3]]), 3)
-    _assert_close(part(shifted, slice(3)), part(whole, slice(3, 6)), "a row's errors depend on more than its window.")
+    require_causal(subject.model, subject.params(subject.model, 0))
 
 
 def accelerators(subject: Subject) -> None:
@@ -188,7 +178,9 @@ def check_model(
     """
     for name in skip:
         require_known("check", name, CHECKS)
-    make = registry.recipe(factory).factory if isinstance(factory, str) else factory
+    make: Any = factory
+    if isinstance(factory, str):
+        make = (own_recipe(factory, checked=False) if registry.is_own(factory) else registry.recipe(factory)).factory
     require(callable(make), "check_model takes the factory itself, and not the Model that it makes.")
 
     def build(channels: int, **changes: Any) -> Model:

@@ -35,21 +35,21 @@ def metrics_in(folder):
 
 def test_three_commands_give_a_curve_intervals_and_a_verdict(run_script, plant, tmp_path, capsys):
     model = write_model(tmp_path)
-    run_script("train", "--model", model, *QUICK, "--seeds", "0,1")
+    run_script("train", "--model", model, *QUICK, "--seeds", "0,1,2")
     out, printed = Path("runs/blend-plant"), capsys.readouterr().out
     metrics, history = metrics_in(out), pl.read_csv(out / "history.csv")
-    assert "3 entities and 2 seeds" in printed and "95% interval" in printed and "Event F1" in printed
+    assert "3 entities and 3 seeds" in printed and "95% interval" in printed and "Event F1" in printed
     assert history.columns == ["entity", "seed", "step", "loss", "forecast", "validation_loss"]
-    assert history.group_by("entity", "seed").agg("step")["step"].to_list() == [list(range(0, 33, 2))] * 6
+    assert history.group_by("entity", "seed").agg("step")["step"].to_list() == [list(range(0, 33, 2))] * 9
     assert b"PNG" in (out / "history.png").read_bytes() and (out / "report.html").exists()
-    by_seed = [metrics_in(out / f"seed-{seed}")["mean"]["auc_pr"] for seed in (0, 1)]
+    by_seed = [metrics_in(out / f"seed-{seed}")["mean"]["auc_pr"] for seed in range(3)]
     low, high = metrics["interval"]["auc_pr"]
     assert metrics["mean"]["auc_pr"] == pytest.approx(np.mean(by_seed)) and 0 <= low < np.mean(by_seed) < high <= 1
 
     main(["detect", str(out / "model"), "plant/test/b.csv", "--factory", model, "--out", "alerts.csv"])
     np.testing.assert_allclose(pl.read_csv("alerts.csv")["score"], np.load(out / "scores/b.npz")["score"], rtol=1e-4)
 
-    run_script("grid", "--models", "random,pca", "--datasets", "plant", "--seeds", "0,1")
+    run_script("grid", "--models", "random,pca", "--datasets", "plant", "--seeds", "0,1,2")
     run_script("compare", out, "runs/grid", "--out", "verdict")
     found = json.loads(Path("verdict/comparison.json").read_text())
     assert list(found["runs"]) == ["blend", "pca", "random"] and found["runs"]["blend"]["interval"] == [low, high]
@@ -86,6 +86,10 @@ def test_a_callback_gets_each_logged_step(run_script, plant, tmp_path):
         ('params["weights"]', 'params["weight"]', "line 14: the model can't be run: KeyError: 'weight'"),
         ('error, {"forecast": error}', "error", "loss must return the loss and a dict"),
         ("missed[:, None]", "missed", "residual must have the shape (7, 1, 3)"),
+        ("missed**2,", "missed**2 / rows.std(),", "depend on later rows"),
+        ("missed**2,", "jnp.log(-(missed**2)),", "score gives NaN"),
+        ("return error,", "return jnp.log(-error),", "the loss isn't finite"),
+        ("        error = (", "        assert len(batch) < 9\n        error = (", "line 20: the model can't be run"),
         ("window, **fields)", "8)", "asked for window=5, and ignored that"),
     ],
 )
@@ -146,6 +150,7 @@ def test_a_folders_files_may_be_in_any_form(plant):
         (lambda plant: write(plant / "test_label/b.csv", [["0"], ["1"]]), "b.csv has 2 labels for 200 rows"),
         (lambda plant: write(plant / "test_label/b.csv", [["0.5"]] * 200), "test_label/b.csv"),
         (lambda plant: write(plant / "test/b.csv", [row[:3] for row in cells(200)]), "test/b.csv"),
+        (lambda plant: write(plant / "test_label/b.csv", [["100", "119"]]), "from 100 to 119 holds no test row"),
         (lambda plant: (plant / "train/b.csv").write_text(""), "train/b.csv"),
     ],
 )
@@ -180,6 +185,35 @@ def test_every_study_takes_an_own_model_and_folder(run_script, plant, tmp_path, 
     assert expected in Path("out/table.md").read_text()
 
 
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        ([["", "0"], *([str(at), str(int(label))] for at, label in enumerate(TRUTH))], TRUTH),
+        ([[str(times(200, 300)[100]), str(times(200, 300)[119])]], TRUTH),
+        (
+            [
+                ["time", *CHANNELS],
+                *([str(at), "0", str(int(label)), "0"] for at, label in zip(times(200, 300), TRUTH, strict=True)),
+            ],
+            TRUTH,
+        ),
+        ([["start", "end"]], np.zeros(200)),
+    ],
+    ids=["pandas", "bare ranges", "times and channels", "healthy"],
+)
+def test_label_files_as_people_write_them(plant, rows, expected):
+    write(plant / "test_label/a.csv", rows)
+    np.testing.assert_array_equal(datasets.source(str(plant)).load(plant, "a", False).labels.is_anomaly, expected)
+
+
+def test_json_counts_among_other_formats_and_the_readers_flags_apply(run_script, plant):
+    for path in plant.glob("t*[nt]/b.csv"):
+        pl.read_csv(path).write_ndjson(path.with_suffix(".jsonl"))
+        path.unlink()
+    run_script("train", "--model", "pca", "--dataset", "plant", "--ignore", "flow", "--out", "out")
+    assert list(metrics_in("out")["entities"]) == list("abc") and metrics_in("out")["config"]["model.channels"] == 2
+
+
 def fake_run(folder, values, model="one", **more):
     entities = {f"e{at}": {"auc_pr": value, "fpr": value, "anomaly_rate": 0.1} for at, value in enumerate(values)}
     Path(folder).mkdir()
@@ -204,12 +238,13 @@ def test_compare_pairs_entities_and_knows_which_way_is_better(run_script, capsys
     [
         ({"dataset": "msl"}, "only first ran on smd"),
         ({"entities": {"x": {"auc_pr": 0.5, "anomaly_rate": 0.2}}}, "no entity in common"),
+        ({"test_digests": {"e0": "other"}}, "different test rows for e0"),
         ({"protocol": {"name": "published"}}, "one --protocol"),
         ({"entities": {"e0": {"auc_pr": 0.5, "anomaly_rate": 0.2}}}, "different labels for smd/e0"),
     ],
 )
 def test_compare_refuses_unlike_runs(run_script, capsys, other, message):
-    fake_run("first", [0.1, 0.2])
+    fake_run("first", [0.1, 0.2], test_digests={"e0": "same"})
     fake_run("second", [0.2, 0.4], "other", **other)
     with pytest.raises(SystemExit, match="2"):
         run_script("compare", "first", "second")

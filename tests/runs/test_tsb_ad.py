@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from experiments import tsb_ad as study
-from mtad_jax import Detector, datasets
+from mtad_jax import Detector
 from mtad_jax.datasets import tsb_ad
 from mtad_jax.metrics import evaluate
 from tests.helpers import waves
@@ -37,8 +37,8 @@ def test_the_published_means_stand_beside_ours():
     )
 
 
-def test_our_buffers_are_the_published_ones(real_data):
-    def first_channel(row):
-        return datasets.source(row["set"]).load(real_data, row["entity"], False).test[:, 0]
-
-    assert [tsb_ad.vus_buffer(first_channel(row)) for row in PUBLISHED] == [int(row["vus_buffer"]) for row in PUBLISHED]
+def test_rebuilt_files_have_the_published_buffers_and_first_anomalies(real_data):
+    for row in PUBLISHED:
+        file = study._rebuilt(real_data, row)
+        assert tsb_ad.vus_buffer(file.values[:, 0]) == file.vus_buffer
+        assert row["file"].endswith(f"_tr_{file.train_rows}_1st_{file.labels.argmax()}.csv")

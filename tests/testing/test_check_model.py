@@ -15,7 +15,7 @@ def test_the_manuals_model_passes(tmp_path):
     ("check", "old", "new", "message"),
     [
         ("shapes", "missed[:, None]", "missed", r"residual must have the shape \(7, 1, 3\)"),
-        ("targets", "config.select(batch[:, -1])", "batch[:, -1]", "line 17.*incompatible shapes"),
+        ("targets", "config.select(batch[:, -1])", "batch[:, -1]", "incompatible shapes"),
         ("jit_and_vmap", "missed**2,", "missed**2 * __import__('random').random(),", "differ under jit"),
         ("finite_gradients", "** 2).mean()", "** 2).mean() ** 0.5", "always 0"),
         ("causal", "missed**2,", "missed**2 / rows.std(),", "later rows"),

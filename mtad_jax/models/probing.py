@@ -1,21 +1,29 @@
-"""Checks the types and shapes that a model's functions give, without computing anything."""
+"""Quick checks of a user's model, before any time is spent on training it."""
 
-import dataclasses
+import inspect
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mtad_jax.errors import require
-from mtad_jax.models.contract import Config, Errors, Model, parameter_shapes
+from mtad_jax.models.contract import Config, Errors, Model, Params, parameter_shapes
 
 _BATCH, _ROWS = 5, 7  # unlike each other, so that swapped axes show
 
 
+def _has_its_own_fields(kind: type) -> bool:
+    """Without its decorator, a subclass's fields would be ignored."""
+    return not inspect.get_annotations(kind) or "__dataclass_fields__" in vars(kind)
+
+
 def require_model(model: Any) -> None:
     require(isinstance(model, Model), f"the factory must return a mtad_jax.models.Model, not {type(model).__name__}.")
-    is_config = isinstance(model.config, Config) and dataclasses.is_dataclass(model.config)
-    require(is_config, "the Model's config must be a mtad_jax.models.Config, or a frozen dataclass that extends it.")
+    is_config = isinstance(model.config, Config) and _has_its_own_fields(type(model.config))
+    require(
+        is_config, "the Model's config must be a mtad_jax.models.Config, or extend it under @dataclass(frozen=True)."
+    )
 
 
 def require_shapes(model: Model) -> None:
@@ -51,3 +59,20 @@ def require_shapes(model: Model) -> None:
             (found := getattr(errors, name).shape) == shape,
             f"given window + {_ROWS} rows, score's {name} must have the shape {shape}, which is {axes}, not {found}.",
         )
+
+
+def require_causal(model: Model, params: Params) -> None:
+    """Scores random rows, and again with other rows after them and before their windows."""
+    shape = (2, model.config.window + 6, model.config.channels)
+    rows, other = np.random.default_rng(0).random(shape, np.float32)
+    score = jax.jit(model.score)
+
+    def errors(given: np.ndarray, position: int) -> np.ndarray:
+        return np.column_stack([np.reshape(part, (6, -1)) for part in score(params, given, position)])
+
+    whole = errors(rows, 0)
+    require(np.isfinite(whole).all(), "score gives NaN or infinity for rows between 0 and 1.")
+    later, shifted = errors(np.r_[rows[:-3], other[:3]], 0), errors(np.r_[rows[3:], other[:3]], 3)
+    only = "They may depend only on that row and the window before it."
+    require(np.allclose(later[:3], whole[:3], 1e-4, 1e-4), f"a row's errors depend on later rows. {only}")
+    require(np.allclose(shifted[:3], whole[3:], 1e-4, 1e-4), f"a row's errors depend on more than its window. {only}")
