@@ -141,8 +141,8 @@ def shared() -> str:
     return markdown(["A network each / one for all", *headings], rows)
 
 
-def _ablation(model: str) -> str:
-    return ablations.table(_run(f"studies/ablation-{model}"))
+def _ablation(path: Path) -> str:
+    return ablations.table(json.loads(path.read_bytes()))
 
 
 def seeds() -> str:
@@ -234,7 +234,7 @@ TABLES: dict[str, Callable[[], str]] = {
         table.__name__: table
         for table in (honest, learnt, shared, headline, server_details, seeds, reproduction, paper_presets, leads)
     },
-    **{f"ablation-{model}": functools.partial(_ablation, model) for model in registry.PAPERS},
+    **{path.stem: functools.partial(_ablation, path) for path in RESULTS.glob("studies/ablation-*.json")},
     "speed": lambda: speed.table(_benchmark("speed")),
     "scale": lambda: scale.table(_benchmark("scale")),
     "service": lambda: service.table(_benchmark("service")),

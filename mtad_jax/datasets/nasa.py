@@ -52,13 +52,13 @@ def _array(path: Path) -> np.ndarray:
 def load(root: Path, channel: str, paper: bool = False) -> Recording:
     train, test = (_array(root / path) for path in _files(channel))
     truth = np.zeros(len(test), bool)
-    for first, last in (one for name, _, ranges in _table(root) if name == channel for one in ranges):
+    for first, last in {name: ranges for name, _, ranges in _table(root)}[channel]:
         truth[first : last + 1] = True
     names = ("telemetry", *(f"command_{number}" for number in range(1, train.shape[1])))
     return Recording(train, test, names, Labels(truth))
 
 
 def load_any(root: Path, channel: str) -> Recording:
-    """P-2 too, with the rows of both its listings marked."""
+    """P-2 too, by its second listing, whose first row is the one in TSB-AD's file name."""
     fetch(root, [_TABLE, *_files(channel)])
     return load(root, channel)

@@ -142,7 +142,7 @@ def mtranad(channels: int, **fields: Any) -> Model:
 RECIPE = Recipe(
     MTranADConfig,
     mtranad,
-    # Squared errors are near 0.001, so at any larger beta the posterior collapses to the training mean.
+    # Squared errors are near 0.001, so at beta 1 the posterior collapses to the training mean.
     fast={
         "model.beta": 1e-5,
         "model.log_variance_shift": -6.0,

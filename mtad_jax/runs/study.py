@@ -45,14 +45,14 @@ def comparison(heading: str, results: Mapping[str, Runs]) -> str:
     if all("paper_protocol" in runs[0] for runs in results.values()):
         columns["The same, paper's score"] = lambda run: run["paper_protocol"]["pooled"]["oracle_pa_f1"]
     rows = [
-        [
-            name,
-            *(with_spread([pick(run) for run in runs]) for pick in columns.values()),
-            bracketed(interval(runs, "auc_pr")),
-        ]
+        [name, *(with_spread([pick(run) for run in runs]) for pick in columns.values())]
         for name, runs in results.items()
     ]
-    return markdown([heading, *columns, "AUC-PR's 95% interval"], rows)
+    intervals = [bracketed(interval(runs, "auc_pr")) for runs in results.values()]
+    if not any(intervals):  # one entity and one seed
+        return markdown([heading, *columns], rows)
+    with_intervals = ([*row, own] for row, own in zip(rows, intervals, strict=True))
+    return markdown([heading, *columns, "AUC-PR's 95% interval"], with_intervals)
 
 
 def publish(path: Path, table: str) -> None:
