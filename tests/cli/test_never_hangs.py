@@ -49,6 +49,7 @@ def _has_loaded(process, library):
         (signal.SIGTERM, "polars", 4),
     ],
 )
+@pytest.mark.slow
 def test_a_signal_ends_a_fit_quietly_whatever_it_is_doing(mtad, tmp_path, number, library, delay):
     before = contents(tmp_path)
     process = command("fit", "train.csv", "--out", "model", "--model", "gtad", "--steps", 10**8, "--quiet")
@@ -109,6 +110,7 @@ def test_a_gzip_bomb_is_refused_in_little_memory(tmp_path):
     assert "InputError: bomb.csv.gz is over the limit of 8 GiB" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_stream_whose_reader_is_stuck_stops_and_saves_no_unanswered_row(mtad, tmp_path):
     mtad("fit", "train.csv", "--out", "model", "--model", "linear")
     with write(tmp_path / "long.csv", cells(3000, 400)).open() as lines:

@@ -63,6 +63,7 @@ def assert_same(found, expected):
     assert (found["top_channels"] == expected["top_channels"]).mean() > 0.99  # near ties may swap
 
 
+@pytest.mark.slow
 def test_ticks_give_what_single_rows_do_across_a_save_and_rows_sent_alone(case, tmp_path):
     detector, rows, expected = case
     stream, found = detector.stream(), []
@@ -125,6 +126,7 @@ def test_other_fleets_take_ticks_as_each_monitor_would_alone(kind):
     else:
         paper = {"scoring.method": "paper", "threshold.name": "adaptive"} if kind == "paper score" else {}
         changes = {"training.validation": 0.9, "data.seasons": False, "data.trim": False} | paper
+            changes["model.skip"] = False  # so that the job stays in the errors, where the calibration finds it
         fleet = tiny_fleet(QUICK_NETWORK, {f"e{seed}": with_a_job(seed) for seed in (0, 3)}, changes)
     if kind == "network":
         assert ["period" in one.calibration for one in fleet.entities.values()] == [False, True]

@@ -126,6 +126,7 @@ def test_arrays_that_do_not_read_back_replace_nothing(fleet, saved, monkeypatch)
     assert contents(saved) == before
 
 
+@pytest.mark.slow
 def test_two_savers_and_a_reader_never_meet_a_broken_model(tmp_path):
     program = "import sys, numpy, pathlib; from mtad_jax import checkpoints\n"
     program += (

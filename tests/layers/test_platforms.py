@@ -42,12 +42,14 @@ def operations(name, platform):
     ("name", "loops", "convolves"),
     [("gtad", 0, True), ("mtad-gat", 3, True), ("mtad-tf", 3, True), ("mtranad", 0, False), ("dcff-mtad", 6, False)],
 )
+@pytest.mark.slow
 def test_an_accelerator_loops_only_over_time_and_convolves_natively(name, loops, convolves, platform):
     found = operations(name, platform)
     assert found.count("while") == loops and ("convolution" in found) == convolves
 
 
 @pytest.mark.parametrize("name", ["gtad", "auto"])
+@pytest.mark.slow
 def test_a_cpu_gets_loops_that_an_accelerator_doesnt(name):
     on_cpu = operations(name, "cpu")
     assert "convolution" not in on_cpu and on_cpu.count("while") >= operations(name, "cuda").count("while") + 3

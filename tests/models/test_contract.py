@@ -23,7 +23,7 @@ from tests.helpers import (
 )
 
 
-def each_of(names, quick=(*CLOSED_FORMS, "gtad", QUICK_NETWORK)):
+def each_of(names, quick=(*CLOSED_FORMS, QUICK_NETWORK)):
     """For checks that are long to compile, `make test` takes only the `quick` models."""
     cases = [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
     return pytest.mark.parametrize("name", cases)
@@ -43,7 +43,7 @@ def test_jit_equals_eager_and_vmap_equals_a_loop(name, strict):
     CHECKS["jit_and_vmap"](subject(name))
 
 
-@every_model
+@each_of(registry.NAMES)
 def test_gradients_are_finite_for_one_constant_channel(name, strict):
     CHECKS["finite_gradients"](subject(name))
 
@@ -63,7 +63,7 @@ def misfit_of_generated_rows(model, rows, params):
     return jnp.linalg.norm(jnp.cov(generated.T) - np.cov((rows / np.ptp(rows, axis=0)).T))
 
 
-@each_of(registry.NAMES, quick=(*CLOSED_FORMS, *registry.PAPERS))
+@each_of(registry.NAMES, quick=(*CLOSED_FORMS, "gtad", QUICK_NETWORK))
 def test_training_lowers_the_loss_and_the_fleet_is_causal_and_saves(name):
     game = {"training.steps": 1000, "training.batch_size": 32, "model.hidden": 16, "model.window": 2}
     overrides = {"training.steps": 120, "training.learning_rate": 0.01} | (game if name == "mad-gan" else {})
@@ -82,7 +82,7 @@ def test_training_lowers_the_loss_and_the_fleet_is_causal_and_saves(name):
     assert_causal_and_saves(fleet, "a", test)
 
 
-@every_model
+@each_of(registry.NAMES)
 def test_the_training_step_lowers_for_accelerators(name):
     CHECKS["accelerators"](subject(name))
 

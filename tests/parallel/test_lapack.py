@@ -53,5 +53,6 @@ def test_a_built_in_fleet_needs_no_rewriting(monkeypatch, parallel):
 
 
 @pytest.mark.main_job
+@pytest.mark.slow
 def test_an_own_model_with_batched_solves_never_hangs():
     assert finish(script("tests/parallel/batched_model.py"), seconds=120)[0] == "fitted, scored and streamed\n"

@@ -56,6 +56,7 @@ def test_three_commands_give_a_curve_intervals_and_a_verdict(run_script, plant, 
     assert "is better than random" in capsys.readouterr().out and Path("verdict/critical-difference.png").exists()
 
 
+@pytest.mark.slow
 def test_finished_seeds_are_kept_until_the_code_or_the_files_change(run_script, plant, tmp_path):
     def written():
         run_script("train", "--model", "blend.py:blend", *QUICK, "--seeds", "0", "--resume", "--no-report")
@@ -179,6 +180,7 @@ RECIPE = Recipe(Config, blend, ablations={"short": {"model.window": 2}})"""
         ("ladder", [], "As published"),
     ],
 )
+@pytest.mark.slow
 def test_every_study_takes_an_own_model_and_folder(run_script, plant, tmp_path, name, arguments, expected):
     model = write_model(tmp_path, "loss, score)\n", f"loss, score)\n{ABLATIONS}\n")
     run_script(name, "--model", model, *QUICK, "--entities", "a,b", "--out", "out", *arguments)
@@ -212,6 +214,16 @@ def test_json_counts_among_other_formats_and_the_readers_flags_apply(run_script,
         path.unlink()
     run_script("train", "--model", "pca", "--dataset", "plant", "--ignore", "flow", "--out", "out")
     assert list(metrics_in("out")["entities"]) == list("abc") and metrics_in("out")["config"]["model.channels"] == 2
+
+
+def test_an_ablation_keeps_its_figures_and_needs_no_run_twice(run_script, plant, tmp_path):
+    model = write_model(tmp_path, "loss, score)\n", f"loss, score)\n{ABLATIONS}\n")
+    run_script("ablation", "--model", model, *QUICK, "--out", "first", "--results", "kept")
+    run_script("ablation", "--model", model, *QUICK, "--out", "second", "--results", "kept")
+    assert [path.name for path in Path("second").iterdir()] == ["table.md"]
+    short, whole = (metrics_in(f"first/{name}/seed-0")["mean"]["auc_pr"] for name in ("short", "whole-model"))
+    row = Path("second/table.md").read_text().splitlines()[-1].split(" | ")
+    assert row[0] == "| short" and float(row[3].split()[0]) == pytest.approx(short - whole, abs=1e-3)
 
 
 def fake_run(folder, values, model="one", **more):

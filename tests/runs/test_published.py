@@ -114,6 +114,7 @@ def test_each_papers_targets_and_constants():
         (collapse, ["--datasets", "msl", "--steps", "2", "--window", "2"], 2 + 2),
     ],
 )
+@pytest.mark.slow
 def test_each_study_of_a_protocol_writes_its_table(tmp_path, monkeypatch, study, arguments, lines):
     data = write_msl(tmp_path / "data", CHANNELS[:2])
     monkeypatch.setattr(sys, "argv", ["study", "--data-dir", str(data), "--out", str(tmp_path / "out"), *arguments])

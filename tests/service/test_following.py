@@ -141,6 +141,7 @@ def test_a_refit_leaves_out_what_alerted_misses_no_step_and_may_fail(resume, hos
     assert_no_step_missed(service, clock)
 
 
+@pytest.mark.slow
 def test_a_new_host_gets_a_model_and_a_dead_one_is_silent_and_then_retired(resume, prometheus, clock):
     hosts = serve_fleet(prometheus, two_hosts() | {"new": waves(2000, seed=2)})
     hosts["new"][: PAST + 5] = np.nan

@@ -23,6 +23,7 @@ def test_the_manuals_model_passes(tmp_path):
         ("trains_and_saves", "return error,", "return 0 * error,", "Does it use the parameters"),
     ],
 )
+@pytest.mark.slow
 def test_each_check_catches_its_mistake(tmp_path, check, old, new, message):
     with pytest.raises(AssertionError, match=f"- {check}: .*{message}"):
         check_model(write_model(tmp_path, old, new), skip=set(CHECKS) - {check})

@@ -41,6 +41,7 @@ def job(name, rows, level=1.0):
     return Job(name, np.full((rows, 3), level, np.float32), np.arange(4, rows))
 
 
+@pytest.mark.slow
 def test_a_result_depends_on_seed_and_name_alone():
     overrides = {"model.dropout": 0.2}
     together = tiny_fleet(QUICK_NETWORK, TRAIN, overrides).entities["b"]
