@@ -89,8 +89,9 @@ def finite_gradients(subject: Subject) -> None:
     if model.loss is None:
         return
     chex.clear_trace_counter()
+    loss = chex.assert_max_traces(lambda *given: model.loss(*given), n=1)  # chex needs source, which a prompt's lacks
     gradient, params = (
-        jax.jit(jax.grad(chex.assert_max_traces(model.loss, n=1), has_aux=True)),
+        jax.jit(jax.grad(loss, has_aux=True)),
         subject.params(model, 0),
     )
     for level in (0.0, 1.0):

@@ -126,7 +126,7 @@ def test_other_fleets_take_ticks_as_each_monitor_would_alone(kind):
     else:
         paper = {"scoring.method": "paper", "threshold.name": "adaptive"} if kind == "paper score" else {}
         changes = {"training.validation": 0.9, "data.seasons": False, "data.trim": False} | paper
-            changes["model.skip"] = False  # so that the job stays in the errors, where the calibration finds it
+        changes["model.skip"] = False  # so that the job stays in the errors, where the calibration finds it
         fleet = tiny_fleet(QUICK_NETWORK, {f"e{seed}": with_a_job(seed) for seed in (0, 3)}, changes)
     if kind == "network":
         assert ["period" in one.calibration for one in fleet.entities.values()] == [False, True]
