@@ -22,7 +22,7 @@ pytestmark = [pytest.mark.main_job, pytest.mark.slow]
 @pytest.fixture
 def exchange(tmp_path):
     """Where each environment leaves its models for the later ones, if `MTAD_TEST_EXCHANGE` names a shared folder."""
-    versions = f"python-{sys.version_info.minor}-jax-{jax.__version__}"
+    versions = f"python-{sys.version_info.minor}-jax-{jax.__version__}-numpy-{np.__version__}"
     own = Path(os.environ.get("MTAD_TEST_EXCHANGE", tmp_path / "exchange"), versions)
     own.mkdir(parents=True, exist_ok=True)
     return own
