@@ -14,7 +14,7 @@ from mtad_jax.metrics import statistics
 from mtad_jax.metrics.statistics import Difference
 from mtad_jax.runs.markdown import HEADINGS, bracketed, markdown, number
 from mtad_jax.runs.run import METRICS, read_metrics
-from mtad_jax.runs.seeds import Runs, by_entity
+from mtad_jax.runs.seeds import Runs, by_entity, interval_of
 from mtad_jax.runs.spec import short_name
 from mtad_jax.support.progress import log
 
@@ -151,10 +151,6 @@ class Comparison:
             return "can't be told apart"
         return "better" if self._sign * one.estimate.mean > 0 else "worse"
 
-    def _interval(self, values: np.ndarray) -> list[float] | None:
-        ends = statistics.mean_of(values).interval(self.level)
-        return ends and np.clip(ends, 0, 1 if self.metric not in LOWER_IS_BETTER[1:] else np.inf).tolist()
-
     def _friedman(self) -> float | None:
         means = np.array([values.mean(0) for values in self.runs.values()])
         if min(len(means) - 1, len(self.entities)) < 2 or not np.ptp(means, axis=0).any():
@@ -164,7 +160,12 @@ class Comparison:
     def to_json(self) -> dict[str, Any]:
         ranks = self.ranks()
         runs = {
-            name: {"mean": one.mean(), "interval": self._interval(one), "mean_rank": ranks[name], "seeds": len(one)}
+            name: {
+                "mean": one.mean(),
+                "interval": interval_of(one, self.metric, self.level),
+                "mean_rank": ranks[name],
+                "seeds": len(one),
+            }
             for name, one in self.runs.items()
         }
         pairs = [

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from mtad_jax.engine import store
-from mtad_jax.metrics.statistics import mean_of
+from mtad_jax.metrics.statistics import LEVEL, mean_of
 from mtad_jax.metrics.summary import mean_over
 from mtad_jax.runs.curves import read_history, write_history
 from mtad_jax.runs.run import METRICS, REPORT, finished, forget_earlier_run, require_outputs
@@ -33,11 +33,16 @@ def by_entity(runs: Runs, metric: str) -> dict[str, list[float]]:
     return {name: own for name, own in values.items() if None not in own}
 
 
-def interval(runs: Runs, metric: str) -> list[float] | None:
-    """At 95%, for the mean over seeds and entities, and within the metric's range."""
-    values = by_entity(runs, metric)
-    ends = mean_of(np.array(list(values.values())).T).interval() if values else None
+def interval_of(values: np.ndarray, metric: str, level: float = LEVEL) -> list[float] | None:
+    """For the mean of a (seed, entity) array, within the metric's range."""
+    ends = mean_of(values).interval(level)
     return ends and np.clip(ends, 0, np.inf if metric in _UNBOUNDED else 1).tolist()
+
+
+def interval(runs: Runs, metric: str) -> list[float] | None:
+    """At 95%, for the mean over seeds and entities."""
+    values = by_entity(runs, metric)
+    return interval_of(np.array(list(values.values())).T, metric) if values else None
 
 
 def _averaged(parts: Sequence[Any]) -> Any:

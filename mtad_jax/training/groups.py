@@ -82,6 +82,11 @@ def entity_seed(seed: int, name: str) -> np.ndarray:
     return np.frombuffer(hashlib.sha256(f"{seed}:{name}".encode()).digest()[:8], "<u4")
 
 
+def as_key(data: np.ndarray | jax.Array) -> jax.Array:
+    """The key for what `entity_seed` gave, whatever generator JAX is set to use."""
+    return jax.random.wrap_key_data(jax.numpy.asarray(data), impl="threefry2x32")
+
+
 def step_budget(job: Job, config: TrainingConfig) -> int:
     by_epochs = config.epochs and max(math.ceil(config.epochs * len(job.ends) / config.batch_size), config.least_steps)
     return int(min(limit for limit in (config.steps, by_epochs) if limit is not None))

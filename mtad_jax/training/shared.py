@@ -16,7 +16,7 @@ from mtad_jax.parallel import devices
 from mtad_jax.parallel.compiled import Compiled
 from mtad_jax.settings import Settings, TrainingConfig
 from mtad_jax.training.descent import Descent
-from mtad_jax.training.groups import Job, entity_seed, step_budget
+from mtad_jax.training.groups import Job, as_key, entity_seed, step_budget
 from mtad_jax.training.step import TrainState, init_state, train_step
 
 _BATCHES_A_STEP = 4  # of one entity's size
@@ -42,11 +42,8 @@ def draw(jobs: Sequence[Job], window: int, seed: int, step: int, size: int) -> n
 
 @functools.lru_cache(maxsize=16)
 def _functions(model: Model, config: TrainingConfig, size: int) -> tuple[Compiled, Compiled]:
-    def key_of(data: Array) -> Array:
-        return jax.random.wrap_key_data(data, impl="threefry2x32")
-
     def advance(state: TrainState, batches: Array, key: Array, count: Array, total: Array) -> TrainState:
-        own_key = jax.random.fold_in(key_of(key), jax.lax.axis_index(devices.AXIS))
+        own_key = jax.random.fold_in(as_key(key), jax.lax.axis_index(devices.AXIS))
 
         def step(index: Array, state: TrainState) -> TrainState:
             with reverse_only():
@@ -58,7 +55,7 @@ def _functions(model: Model, config: TrainingConfig, size: int) -> tuple[Compile
     whole, parted = PartitionSpec(), PartitionSpec(devices.AXIS)
     in_specs = (whole, parted, whole, whole, whole)
     sharded = jax.shard_map(advance, mesh=devices.mesh(size), in_specs=in_specs, out_specs=whole, check_vma=False)
-    return Compiled(lambda key: init_state(model, config, key_of(key))), Compiled(sharded, donate_argnums=0)
+    return Compiled(lambda key: init_state(model, config, as_key(key))), Compiled(sharded, donate_argnums=0)
 
 
 def shared_descent(model: Model, settings: Settings, jobs: Sequence[Job]) -> tuple[Descent, TrainState]:

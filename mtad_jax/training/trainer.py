@@ -21,7 +21,7 @@ from mtad_jax.support.progress import progress
 from mtad_jax.support.timing import phase
 from mtad_jax.training import shared
 from mtad_jax.training.descent import Descent, descend
-from mtad_jax.training.groups import Group, Job, Stack, evenly, make_groups, step_budget
+from mtad_jax.training.groups import Group, Job, Stack, as_key, evenly, make_groups, step_budget
 from mtad_jax.training.history import History, LoggedStep, Logging
 from mtad_jax.training.plateau import Watched, start_watching, take_watched_steps
 from mtad_jax.training.resume import Checkpoint, GroupCheckpoint
@@ -39,7 +39,7 @@ class Trained(NamedTuple):
 
 
 def _key(job: Stack) -> Array:
-    return jax.random.wrap_key_data(jnp.asarray(job.key), impl="threefry2x32")
+    return as_key(job.key)
 
 
 def take_steps(model: Model, config: TrainingConfig, state: TrainState, job: Stack, until: Array) -> TrainState:
