@@ -3,6 +3,7 @@
 python experiments/collapse.py
 """
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -44,15 +45,15 @@ def _against_the_mean(spec: RunSpec, entity: str) -> list[str]:
 
 def main() -> None:
     parser = run_parser(__doc__, model=None)
+    parser.add_argument("--model", default="mtranad", help="mtranad, or your own with its settings, as file.py:name")
     parser.add_argument("--datasets", "--dataset", type=names, default=("nab", "mba"), metavar="A,B")
+    parser.set_defaults(out=Path("runs/collapse"))
     arguments = parser.parse_args()
     base, rows = run_spec(arguments, "collapse"), []
-    steps = registry.settings_for("mtranad", 1, base.preset, overrides=base.overrides).training.steps or 600
+    steps = registry.settings_for(base.model, 1, base.preset, overrides=base.overrides).training.steps or 600
     for dataset in arguments.datasets:
         for name, overrides in _variants(steps).items():
-            spec = variant(
-                base, f"{short_name(dataset)} {name}", overrides, model="mtranad", dataset=dataset, protocol="published"
-            )
+            spec = variant(base, f"{short_name(dataset)} {name}", overrides, dataset=dataset, protocol="published")
             run = finished(spec)
             figures = (number(run["pooled"][metric]) for metric in ("pa_f1", "auc_pr"))
             rows.append([dataset.upper(), name, *figures, *_against_the_mean(spec, next(iter(run["entities"])))])

@@ -13,8 +13,9 @@ from mtad_jax.datasets.label_files import read_label_file
 from mtad_jax.datasets.reading import choose
 from mtad_jax.datasets.recording import Recording
 from mtad_jax.datasets.smd import read_causes
-from mtad_jax.errors import InputError, require
+from mtad_jax.errors import InputError, listing, require
 from mtad_jax.metrics import Labels
+from mtad_jax.support.progress import log
 from mtad_jax.tables import Layout, ReadOptions, Series, read_table
 from mtad_jax.tables.sources import table_files
 
@@ -61,6 +62,8 @@ class Folder:
         except InputError as error:
             raise (error if str(self._path) in str(error) else InputError(f"{path}: {error}")) from None
         require(len(table.entities) == 1, f"{path} holds several entities. Give each a file of its own.")
+        if table.left_out:
+            log.warning("%s: left out %s, which the first training table lacks.", path, listing(table.left_out))
         return next(iter(table.entities.values()))
 
     def _label_options(self) -> ReadOptions:

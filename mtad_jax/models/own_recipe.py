@@ -10,7 +10,7 @@ import numpy as np
 from mtad_jax.errors import require
 from mtad_jax.models import own_code
 from mtad_jax.models.contract import Model
-from mtad_jax.models.probing import require_causal, require_model, require_shapes
+from mtad_jax.models.probing import require_causal, require_model, require_shapes, solved_on_noise
 from mtad_jax.models.recipe import Recipe
 
 
@@ -49,9 +49,9 @@ def _checked(factory: Any, file: str, config: Any) -> Model:
     with own_code.blamed_on(file, "the model can't be run"):
         require_shapes(model)
         params = jax.jit(model.init)(jax.random.key(0))
-        if model.solve is None:  # a closed form's first parameters may be placeholders
-            require_causal(model, params)
+        if model.solve is None:
             batch = np.random.default_rng(0).random((2, config.window + 1, config.channels), np.float32)
             require(np.isfinite(jax.jit(model.loss)(params, batch)[0]), "the loss isn't finite before any training.")
+        require_causal(model, params if model.solve is None else solved_on_noise(model, params))
     blamed = own_code.blamed_on(file, "the model can't be run")  # for what shows only at the real sizes
     return model._replace(**{name: blamed(part) for name, part in model._asdict().items() if callable(part)})

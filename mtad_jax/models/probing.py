@@ -11,6 +11,7 @@ from mtad_jax.errors import require
 from mtad_jax.models.contract import Config, Errors, Model, Params, parameter_shapes
 
 _BATCH, _ROWS = 5, 7  # unlike each other, so that swapped axes show
+_SOLVED_ROWS = 256
 
 
 def _has_its_own_fields(kind: type) -> bool:
@@ -59,6 +60,14 @@ def require_shapes(model: Model) -> None:
             (found := getattr(errors, name).shape) == shape,
             f"given window + {_ROWS} rows, score's {name} must have the shape {shape}, which is {axes}, not {found}.",
         )
+
+
+def solved_on_noise(model: Model, params: Params) -> Params:
+    """A closed form's first parameters may be zeros, under which no mistake would show."""
+    assert model.solve is not None
+    window, channels = model.config.window, model.config.channels
+    series = np.random.default_rng(1).random((window + _SOLVED_ROWS, channels), np.float32)
+    return jax.jit(model.solve)(params, series, np.arange(len(series)) >= window)
 
 
 def require_causal(model: Model, params: Params) -> None:

@@ -17,6 +17,7 @@ from mtad_jax.tables.sheet import Sheet
 from mtad_jax.tables.texts import has_few_values
 
 _SUMMARY = re.compile(r"((grand )?totals?|sum|summe|average|avg|mean|min(imum)?|max(imum)?|count):?")
+NEW_COLUMN = "not in the training table"
 
 
 @dataclass(frozen=True)
@@ -140,6 +141,8 @@ def read_records(
     readings = columns.to_readings(sheet, names, options, layout, layout.units if layout else units)
     left_out = ignored | readings.left_out | ({label: "a label"} if label else {})
     if layout:
+        seen = {key(name) for name in (*layout.columns, *kept, *times, entity or "", *left_out)}
+        left_out |= {name: NEW_COLUMN for name in frame.columns if key(name) not in seen}
         table = pl.DataFrame(
             [readings.columns[own].alias(name) for own, name in zip(kept, layout.channels, strict=True)]
         )

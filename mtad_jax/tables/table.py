@@ -19,7 +19,7 @@ from mtad_jax.tables.day_numbers import with_dates
 from mtad_jax.tables.long_tables import widen
 from mtad_jax.tables.notes import grouping_notes, note
 from mtad_jax.tables.options import Layout, ReadOptions, key
-from mtad_jax.tables.records import Records, read_records
+from mtad_jax.tables.records import NEW_COLUMN, Records, read_records
 from mtad_jax.tables.sheet import Sheet
 from mtad_jax.tables.sources import table_files, to_sheet
 from mtad_jax.tables.texts import text_codes
@@ -278,6 +278,8 @@ def _read_table(data: Any, options: ReadOptions, layout: Layout | None, share: S
         layout = dataclasses.replace(
             next(iter(parts.values())).layout, channels=channels, fleet=fleet, interval=interval, units=units
         )
+    else:
+        left_out = {name: why for part in parts.values() for name, why in part.left_out.items() if why == NEW_COLUMN}
 
     entities: dict[str, Series] = {}
     offset = 0
@@ -292,7 +294,7 @@ def _read_table(data: Any, options: ReadOptions, layout: Layout | None, share: S
                 note(
                     "entities have gaps",
                     label,
-                    f"{label}: {gaps} readings are missing or infinite, and are filled in (see --fill).",
+                    f"{label}: {gaps} readings are missing or infinite, and are filled in (see --set data.fill).",
                 )
             if part.seconds is not None and part.time is not None:
                 own, place = timeline.arrange(part.seconds[chosen], own, layout.interval, label)

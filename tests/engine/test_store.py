@@ -12,6 +12,7 @@ from mtad_jax.engine import store
 from mtad_jax.models import registry
 from mtad_jax.support import checkpoints, orbax_io
 from tests.helpers import CLOSED_FORMS, ROOT, assert_close, contents, finish, tiny_fleet, wait_until, waves
+from tests.legacy.test_releases import assert_same_answers
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
 
@@ -55,6 +56,14 @@ def test_a_model_and_a_state_of_format_2_go_on_as_they_did(name):
         assert_close(*(one["score", "threshold"].to_numpy() for one in (found, expected.tail(len(found)))), 2e-3)
         assert found["conditions"].equals(expected["conditions"].tail(len(found)))
     assert "daily in load" in detector.describe() and "Counters     requests" in detector.describe()
+
+
+def test_a_shared_network_of_format_3_and_its_state_go_on_as_they_did():
+    folder = FIXTURES.with_name("format-3")
+    detector, rows = Detector.load(folder / "model"), pl.read_csv(folder / "rows.csv")
+    assert detector.fleet_.settings.training.share and detector.fleet_.settings.model.skip
+    assert_same_answers(detector.detect(rows).to_polars(), folder)
+    assert_same_answers(detector.stream(folder / "state.npz").update_many(rows[len(rows) // 2 :]), folder)
 
 
 def test_entities_of_different_shapes_round_trip(fleet, saved):

@@ -261,3 +261,29 @@ def test_compare_refuses_unlike_runs(run_script, capsys, other, message):
     with pytest.raises(SystemExit, match="2"):
         run_script("compare", "first", "second")
     assert message in capsys.readouterr().err
+
+
+def test_a_column_that_only_a_later_entity_has_is_named(plant, caplog):
+    pl.read_csv(plant / "train/b.csv").with_columns(humidity=pl.int_range(300) % 7).write_csv(plant / "train/b.csv")
+    source = datasets.source(str(plant))
+    source.load(plant, "a", False)
+    assert "left out" not in caplog.text
+    assert source.load(plant, "b", False).channels == tuple(CHANNELS)
+    assert "b.csv: left out humidity, which the first training table lacks" in caplog.text
+
+
+def test_a_closed_form_that_reads_later_rows_is_refused(tmp_path):
+    (tmp_path / "peek.py").write_text("""
+import jax
+from mtad_jax import models
+
+def peek(channels, **fields):
+    honest = models.linear(channels, **fields)
+    def score(params, rows, position=0):
+        errors = honest.score(params, rows, position)
+        later = sum(abs(one).sum() for one in jax.tree.leaves(params)) * rows[-1].sum()  # nothing, until it is solved
+        return errors._replace(contribution=errors.contribution + later)
+    return honest._replace(score=score)
+""")
+    with pytest.raises(InputError, match=r"peek\.py.*depend on later rows"):
+        Detector(f"{tmp_path}/peek.py:peek").fit(readings(100))
