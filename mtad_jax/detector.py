@@ -28,10 +28,10 @@ from mtad_jax.support.outputs import require_safe
 from mtad_jax.support.pickling import Closures
 from mtad_jax.support.progress import log
 from mtad_jax.tables import Layout, ReadOptions, Series, Table, read_table
-from mtad_jax.tables.account import account
-from mtad_jax.tables.columns import need
 from mtad_jax.tables.exclusion import usable_rows
-from mtad_jax.tables.sources import stem
+from mtad_jax.tables.formats.sources import stem
+from mtad_jax.tables.schema.columns import need
+from mtad_jax.tables.summary import summary
 from mtad_jax.training.history import LoggedStep, Logging
 
 _SHORTHANDS = {
@@ -260,7 +260,7 @@ class Detector:
         """The training table's rows, span, interval, entities and channels, and what was left out. Only after `fit`."""
         require(getattr(self, "_training", None), "only the Detector that was fitted knows its training table.")
         assert self._training
-        return account(self._training)
+        return summary(self._training)
 
     def describe(self, entity: str | None = None) -> str:
         """What was learnt, in words: for one entity, or for a fleet's first few."""

@@ -22,8 +22,8 @@ from mtad_jax.support.progress import log
 from mtad_jax.support.trees import Arrays, to_arrays, under
 from mtad_jax.tables import Layout, ReadOptions, Series, timeline
 from mtad_jax.tables.frames import columns_of
+from mtad_jax.tables.parsing.texts import text_code
 from mtad_jax.tables.single_rows import Batch, Row, RowReader, in_row
-from mtad_jax.tables.texts import text_code
 from mtad_jax.thresholds import LOOKS_AHEAD
 
 _ODD_STEPS = 5  # in a row, for each entity, before a warning

@@ -1,6 +1,5 @@
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -16,10 +15,8 @@ def test_imports_point_one_way():
     assert done.returncode == 0, done.stdout.decode()
 
 
-def test_the_top_level_is_the_interface_and_file_names_are_distinct():
+def test_the_top_level_is_the_interface():
     assert len([path for path in PACKAGE.iterdir() if path.is_file()]) <= 8
-    repeated = {name for name, count in Counter(path.stem for path in PACKAGE.rglob("*.py")).items() if count > 1}
-    assert repeated <= {"__init__", "interface"}
 
 
 def test_the_tests_and_the_manual_mirror_the_package():

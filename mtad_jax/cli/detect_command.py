@@ -2,9 +2,9 @@
 
 import argparse
 
+from mtad_jax.cli.multi_host import wants_many_hosts
 from mtad_jax.cli.opening import open_detector
 from mtad_jax.cli.results import check_outputs, write_outputs
-from mtad_jax.cli.teamwork import wants_many_hosts
 
 
 def run(arguments: argparse.Namespace) -> None:

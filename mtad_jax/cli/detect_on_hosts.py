@@ -7,9 +7,9 @@ import itertools
 import json
 from pathlib import Path
 
+from mtad_jax.cli.multi_host import all_shares, finish_share, require_same, team_at, work_folder
 from mtad_jax.cli.opening import open_detector
 from mtad_jax.cli.results import write_outputs
-from mtad_jax.cli.teamwork import all_shares, finish_share, require_same, team_at, work_folder
 from mtad_jax.detector import require_state_suits
 from mtad_jax.engine.trace import Trace
 from mtad_jax.engine.trace_files import read_traces, write_traces
@@ -19,7 +19,7 @@ from mtad_jax.support import checkpoints
 from mtad_jax.support.files import write_json
 from mtad_jax.support.locks import claimed
 from mtad_jax.tables import read_table
-from mtad_jax.tables.agreeing import entities_in_order, parts_in_order
+from mtad_jax.tables.multi_host import entities_in_order, parts_in_order
 from mtad_jax.tables.table import Part
 
 _PARTS, _STATE = "parts.json", "state.npz"

@@ -3,8 +3,8 @@
 import argparse
 import shutil
 
+from mtad_jax.cli.multi_host import wants_many_hosts, work_folder
 from mtad_jax.cli.opening import new_detector
-from mtad_jax.cli.teamwork import wants_many_hosts, work_folder
 from mtad_jax.engine import store
 from mtad_jax.support.progress import log
 

@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from mtad_jax.cli.teamwork import all_shares, finish_share, team_at, work_folder
+from mtad_jax.cli.multi_host import all_shares, finish_share, team_at, work_folder
 from mtad_jax.detector import Detector
 from mtad_jax.engine import store
 from mtad_jax.engine.building import Choice
@@ -17,10 +17,10 @@ from mtad_jax.parallel.hosts import Team
 from mtad_jax.support.files import write_json
 from mtad_jax.support.progress import log
 from mtad_jax.tables import Table, read_table
-from mtad_jax.tables.account import account
-from mtad_jax.tables.agreeing import common_layout, entities_in_order, findings
 from mtad_jax.tables.exclusion import is_met, usable_rows
+from mtad_jax.tables.multi_host import common_layout, entities_in_order, findings
 from mtad_jax.tables.options import key
+from mtad_jax.tables.summary import summary
 from mtad_jax.training.resume import clear_checkpoints
 
 _DIVERGED = "diverged.json"
@@ -67,7 +67,7 @@ def fit_on_hosts(detector: Detector, arguments: argparse.Namespace) -> bool:
         order = entities_in_order(team.gather("parts", table.parts))
         usable = _usable(detector, table, team)
         stretches = [rows for own in team.gather("rows", longest_stretches(usable)) for rows in own.values()]
-        for line in account(table):
+        for line in summary(table):
             log.info("host %d: %s", team.index, line)
 
         def fill(share: Path) -> None:

@@ -64,7 +64,7 @@ class _Fleet:
 
 def run(arguments: argparse.Namespace) -> None:
     require_extra()
-    from mtad_jax.service.spool import scratch_folder
+    from mtad_jax.service.prometheus.spool import scratch_folder
 
     fleet = _Fleet(arguments.seed)
     with serving(), scratch_folder(None) as folder:

@@ -13,7 +13,7 @@ from typing import Any
 from mtad_jax.errors import InputError
 from mtad_jax.support.compile_cache import keep_compiled_programs
 from mtad_jax.support.files import cant_write
-from mtad_jax.support.hushing import hush_orbax
+from mtad_jax.support.log_filter import filter_orbax_logs
 from mtad_jax.support.machine import core_count, visible_cores
 from mtad_jax.support.stopping import stop_on_signals, uninterrupted
 
@@ -119,7 +119,7 @@ def _logging(quiet: bool) -> Iterator[None]:
 @contextlib.contextmanager
 def command(quiet: bool = False) -> Iterator[None]:
     restore_signals = stop_on_signals()
-    hush_orbax()
+    filter_orbax_logs()
     _escape_what_cannot_be_encoded()
     try:
         with _logging(quiet):

@@ -14,6 +14,6 @@ def run(arguments: argparse.Namespace) -> None:
     require(options.get("out"), "pass --out FILE, as in --out history.csv.")
     source = Source.of(options)
     require_extra()
-    from mtad_jax.service.pulling import pull
+    from mtad_jax.service.prometheus.pulling import pull
 
     pull(source, Path(options["out"]))

@@ -11,7 +11,7 @@ from mtad_jax.result import Result, write_csv
 from mtad_jax.support.files import atomic_write
 from mtad_jax.support.outputs import require_safe
 from mtad_jax.support.progress import log
-from mtad_jax.tables.sources import is_table_name, table_files
+from mtad_jax.tables.formats.sources import is_table_name, table_files
 
 _SAID = 5
 

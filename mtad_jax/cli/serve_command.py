@@ -21,12 +21,12 @@ def opened(config: ServiceConfig) -> Iterator[tuple["Service", Callable[..., Non
     """The service, and the function that runs it. A bad address is refused before JAX is imported."""
     require_extra()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from mtad_jax.service.listening import listening, token_for
+    from mtad_jax.service.http.listening import listening, token_for
 
     token = token_for(config)
     with listening(config) as server:
+        from mtad_jax.service.entity_registry import StoreFailed
         from mtad_jax.service.resuming import claimed_state
-        from mtad_jax.service.roster import StoreFailed
         from mtad_jax.service.running import Service
 
         keep_compiled_programs()

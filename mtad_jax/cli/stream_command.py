@@ -20,7 +20,7 @@ from mtad_jax.support.outputs import require_safe
 from mtad_jax.support.progress import log
 from mtad_jax.support.stopping import uninterrupted
 from mtad_jax.tables import ReadOptions
-from mtad_jax.tables.json_rows import parse_row
+from mtad_jax.tables.formats.json_rows import parse_row
 from mtad_jax.tables.live_lines import Lines, waiting_lines
 from mtad_jax.tables.options import LONGEST_LINE
 from mtad_jax.tables.single_rows import RowReader, csv_row

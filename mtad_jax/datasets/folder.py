@@ -17,7 +17,7 @@ from mtad_jax.errors import InputError, listing, require
 from mtad_jax.metrics import Labels
 from mtad_jax.support.progress import log
 from mtad_jax.tables import Layout, ReadOptions, Series, read_table
-from mtad_jax.tables.sources import table_files
+from mtad_jax.tables.formats.sources import table_files
 
 PARTS = ("train", "test", "test_label")
 

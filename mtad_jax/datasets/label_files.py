@@ -8,11 +8,11 @@ import polars as pl
 
 from mtad_jax.errors import require
 from mtad_jax.tables import Layout, ReadOptions, Series
-from mtad_jax.tables.columns import find, to_labels
+from mtad_jax.tables.formats.sources import to_sheet
 from mtad_jax.tables.labels import covered_by, labels_in, range_rows
-from mtad_jax.tables.records import Records
+from mtad_jax.tables.schema.columns import find, to_labels
+from mtad_jax.tables.schema.records import Records
 from mtad_jax.tables.sheet import Sheet
-from mtad_jax.tables.sources import to_sheet
 
 _NO_RANGES = re.compile(rb"\W*(start\W+end\W*)?", re.IGNORECASE)
 

@@ -13,7 +13,7 @@ from mtad_jax.datasets.reading import choose, reading
 from mtad_jax.datasets.recording import Recording
 from mtad_jax.errors import InputError, listing, require
 from mtad_jax.metrics import Labels
-from mtad_jax.tables.numbers import MISSING
+from mtad_jax.tables.parsing.numbers import MISSING
 
 _A2, _A1 = ("WADI_14days_new.csv", "WADI_attackdataLABLE.csv"), ("WADI_14days.csv", "WADI_attackdata.csv")
 _ATTACKS = "attacks.csv"

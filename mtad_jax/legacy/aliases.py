@@ -8,7 +8,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
-_ROOT = "mtad_jax."
+_ROOT, _MODELS = "mtad_jax.", "mtad_jax.models"
 
 # An entry covers the modules below it too. A tuple lists the modules among which the old one's names are spread.
 MOVED: dict[str, str | tuple[str, ...]] = {
@@ -28,10 +28,24 @@ MOVED: dict[str, str | tuple[str, ...]] = {
     "data.sets": "datasets",
     "data.synthetic": "datasets.synthetic",
     "data.tables": "tables",
+    "data.tables.columns": "tables.schema.columns",
+    "data.tables.dates": "tables.parsing.dates",
+    "data.tables.decoding": "tables.parsing.decoding",
+    "data.tables.delimited": "tables.formats.delimited",
+    "data.tables.header": "tables.parsing.header",
+    "data.tables.numbers": "tables.parsing.numbers",
+    "data.tables.records": "tables.schema.records",
+    "data.tables.sources": "tables.formats.sources",
     "devices": "parallel.devices",
     "files": "support.files",
     "fleet": "engine.fleet",
     "hosts": "parallel.hosts",
+    "models.auto": "models.views.auto",
+    "models.dcff_mtad": "models.papers.dcff_mtad",
+    "models.gtad": "models.papers.gtad",
+    "models.mtad_gat": "models.papers.mtad_gat",
+    "models.mtad_tf": "models.papers.mtad_tf",
+    "models.mtranad": "models.papers.mtranad",
     "models.linear": "models.baselines.linear",
     "models.pca": "models.baselines.pca",
     "models.random": "models.baselines.random",
@@ -61,6 +75,13 @@ def _target(name: str) -> str | tuple[str, ...] | None:
     return MOVED.get(path)
 
 
+def with_its_module(factory: Any) -> Any:
+    """`mtad_jax.models.gtad` was released as a factory and as a module, so the factory has its module's names too."""
+    names = vars(sys.modules[factory.__module__])
+    vars(factory).update({name: value for name, value in names.items() if name not in ("__name__", "__doc__")})
+    return factory
+
+
 class _Finder:
     """Gives the moved module itself, so that classes, caches and patches are shared between its two names."""
 
@@ -76,7 +97,9 @@ class _Finder:
     def exec_module(self, module: ModuleType) -> None:
         moved = _target(module.__name__)
         if isinstance(moved, str):
-            sys.modules[module.__name__] = importlib.import_module(_ROOT + moved)
+            found, (package, _, name) = importlib.import_module(_ROOT + moved), module.__name__.rpartition(".")
+            # Python binds an imported module to its package, where it would hide the factory of the same name.
+            sys.modules[module.__name__] = with_its_module(getattr(found, name)) if package == _MODELS else found
             return
         vars(module)["__getattr__"] = functools.partial(sys.modules["mtad_jax"]._submodule, module.__name__)
         for part in moved or ():

@@ -13,12 +13,12 @@ if TYPE_CHECKING:
     from mtad_jax.models.recipe import Overrides, Recipe
 
 _MODULES = {
-    "auto": "auto",
-    "gtad": "gtad",
-    "mtad-gat": "mtad_gat",
-    "mtad-tf": "mtad_tf",
-    "mtranad": "mtranad",
-    "dcff-mtad": "dcff_mtad",
+    "auto": "views.auto",
+    "gtad": "papers.gtad",
+    "mtad-gat": "papers.mtad_gat",
+    "mtad-tf": "papers.mtad_tf",
+    "mtranad": "papers.mtranad",
+    "dcff-mtad": "papers.dcff_mtad",
     "random": "baselines.random",
     "pca": "baselines.pca",
     "linear": "baselines.linear",

@@ -14,6 +14,7 @@ from mtad_jax.support.clocks import DAY, HOUR, WEEK
 
 Options = Mapping[str, Any]  # by flag, without its dashes and with underscores
 
+LOOKBACK_SECONDS = 300  # for which Prometheus repeats a series' last sample
 DEFAULTS = {
     "listen": "127.0.0.1:8750",
     "by": "instance",

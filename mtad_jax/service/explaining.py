@@ -10,9 +10,9 @@ from mtad_jax.engine.monitor import Context, Rows
 from mtad_jax.engine.reasons import reason
 from mtad_jax.engine.trace import Trace, usual_range
 from mtad_jax.scoring.diagnosis import Event
-from mtad_jax.service.ledger import ANOMALY, Entity, Incident
-from mtad_jax.service.row_log import RowLog
 from mtad_jax.service.scorer import Scorer
+from mtad_jax.service.store.records import ANOMALY, Entity, Incident
+from mtad_jax.service.store.row_log import RowLog
 from mtad_jax.tables import Series
 
 _MOST_ROWS, _ROWS_AROUND = 1000, 50

@@ -1,4 +1,4 @@
-"""What happens to new rows: they are scored and stored, and open or close incidents. Callers hold `Roster.changing`."""
+"""New rows are scored and stored, and open or close events. Callers hold `EntityRegistry.changing`."""
 
 import math
 import time
@@ -10,13 +10,13 @@ from mtad_jax.engine.episodes import UNKNOWN_ENTITY
 from mtad_jax.engine.findings import how_long
 from mtad_jax.service import explaining
 from mtad_jax.service.arrivals import Arrival
+from mtad_jax.service.config import LOOKBACK_SECONDS
+from mtad_jax.service.entity_registry import EntityRegistry
 from mtad_jax.service.health import Health
-from mtad_jax.service.ledger import Entity, Incident
-from mtad_jax.service.range_queries import LOOKBACK_SECONDS
-from mtad_jax.service.roster import Roster
-from mtad_jax.service.row_log import Results
 from mtad_jax.service.scorer import Held, Scored, Scorer, stretches
 from mtad_jax.service.silence import Silence
+from mtad_jax.service.store.records import Entity, Incident
+from mtad_jax.service.store.row_log import Results
 from mtad_jax.service.tracking import Tracker
 from mtad_jax.support.clocks import is_date
 
@@ -27,10 +27,10 @@ _UNKNOWN = "unknown-entity"
 
 
 class Intake:
-    def __init__(self, roster: Roster, health: Health) -> None:
-        self._roster, self._health, self._config = roster, health, roster.config
-        self.silence = Silence(roster)
-        given = roster.shelf.given
+    def __init__(self, registry: EntityRegistry, health: Health) -> None:
+        self._registry, self._health, self._config = registry, health, registry.config
+        self.silence = Silence(registry)
+        given = registry.models.given
         self.interval = self._config.source.step if self._config.source else given and given.layout.interval
 
     @property
@@ -49,7 +49,7 @@ class Intake:
         return (held.stop - held.since - 2) * self._config.source.step > LOOKBACK_SECONDS
 
     def _track(self, entity: Entity, at: np.ndarray, results: Results | None, held: list[Held]) -> list[Incident]:
-        earlier = self._roster.open.get(entity.name, [])
+        earlier = self._registry.open.get(entity.name, [])
         tracker = Tracker(entity, earlier, at, self.interval or 0, self._config.merge_gap)
         if results:
             tracker.follow_alerts(results)
@@ -65,14 +65,14 @@ class Intake:
         if incident.kind == _UNKNOWN:
             incident.reason = UNKNOWN_ENTITY
         elif scorer and explaining.is_due(incident):
-            explaining.explain(self._roster.rows, entity, scorer, incident)
-        self._roster.record(incident)
+            explaining.explain(self._registry.rows, entity, scorer, incident)
+        self._registry.record(incident)
 
     def _take(self, entity: Entity, arrival: Arrival, at: np.ndarray, scored: Scored | None = None) -> Results | None:
-        roster, scorer, count = self._roster, self._roster.scorer(entity), len(at)
+        registry, scorer, count = self._registry, self._registry.scorer(entity), len(at)
         unknown = [] if self._config.fits else [Held(_UNKNOWN, None, 0, count, 0, False)]
         results, held = (scored or scorer.score(arrival)) if scorer else (None, unknown)
-        roster.rows.add(entity, at, arrival, results)
+        registry.rows.add(entity, at, arrival, results)
         self.silence.heard(entity, at, [one.start for one in held if one.kind == "silent"])
         incidents, first = self._track(entity, at, results, held), entity.next_row
         entity.next_row, entity.last, entity.heard_at = first + count, float(at[-1]), time.time()
@@ -86,15 +86,15 @@ class Intake:
             self._health.rows_scored += count
         # Staggered, so that no step pays for the whole fleet's.
         if (first + entity.id) // _SNAPSHOT_ROWS != (entity.next_row + entity.id) // _SNAPSHOT_ROWS:
-            roster.take_snapshot(entity)
-            roster.rows.forget(entity, first - self.rows_kept)  # a request that comes again finds all its rows
-        roster.save(entity)
+            registry.take_snapshot(entity)
+            registry.rows.forget(entity, first - self.rows_kept)  # a request that comes again finds all its rows
+        registry.save(entity)
         return results
 
     def take(self, arrivals: Sequence[Arrival]) -> list[list[Results | None]]:
         """For each entity's arrival, the results of consecutive stretches of its rows. One without a model has none."""
-        entities = [self._roster.entity(one.entity, one.labels) for one in arrivals]
-        scorers = {at: self._roster.scorer(entities[at]) for at, one in enumerate(arrivals) if len(one.seconds) == 1}
+        entities = [self._registry.entity(one.entity, one.labels) for one in arrivals]
+        scorers = {at: self._registry.scorer(entities[at]) for at, one in enumerate(arrivals) if len(one.seconds) == 1}
         ready = {at: scorer for at, scorer in scorers.items() if scorer}
         scored = dict(zip(ready, Scorer.score_together([*ready.values()], [arrivals[at] for at in ready]), strict=True))
         return [self._take_stretches(entities[at], one, scored.get(at)) for at, one in enumerate(arrivals)]
@@ -114,15 +114,17 @@ class Intake:
         The model first reads the last rows that its forerunner scored, so that an open event stays open. Rows that had
         no model, and are later than `until`, get their scores now.
         """
-        roster, waiting = self._roster, None
+        registry, waiting = self._registry, None
         if entity.model is None:
-            waiting = roster.rows.take_unscored(entity, until)
-        firsts = [one.first_row - _WARMING_MARGIN for one in roster.open.get(entity.name, ()) if one.kind == "anomaly"]
+            waiting = registry.rows.take_unscored(entity, until)
+        firsts = [
+            one.first_row - _WARMING_MARGIN for one in registry.open.get(entity.name, ()) if one.kind == "anomaly"
+        ]
         warm_from = min([entity.next_row - _WARMING_ROWS, *firsts]) if entity.model else entity.next_row
-        roster.assign(entity, model, entity.name, warm_from, keys)
-        roster.take_snapshot(entity)
+        registry.assign(entity, model, entity.name, warm_from, keys)
+        registry.take_snapshot(entity)
         if waiting:
             start = 0
             for part in stretches(waiting.arrival):
                 self._take(entity, part, waiting.at[start : (start := start + len(part.seconds))])
-        roster.save(entity)
+        registry.save(entity)

@@ -8,10 +8,10 @@ import numpy as np
 from mtad_jax.errors import InputError, require
 from mtad_jax.service.arrivals import Arrival
 from mtad_jax.service.config import ServiceConfig
-from mtad_jax.service.database import FILE
-from mtad_jax.service.roster import Roster
+from mtad_jax.service.entity_registry import EntityRegistry
 from mtad_jax.service.scorer import Scorer
-from mtad_jax.service.shelf import Shelved, models_folder
+from mtad_jax.service.store.database import FILE
+from mtad_jax.service.store.model_store import StoredModel, models_folder
 from mtad_jax.support.files import require_outside_models
 from mtad_jax.support.locks import SUFFIX, locked
 from mtad_jax.support.outputs import require_can_write
@@ -35,37 +35,37 @@ def claimed_state(config: ServiceConfig) -> Iterator[None]:
         yield
 
 
-def _follow_source(roster: Roster) -> None:
-    source, database = roster.config.source, roster.database
+def _follow_source(registry: EntityRegistry) -> None:
+    source, database = registry.config.source, registry.database
     now = (
         [sorted([one.name or "", one.promql] for one in source.queries), list(source.by), source.step] if source else []
     )
     before = database.note("source")
     if before is not None and before != now:
         was = "read Prometheus" if before else "took pushed rows"
-        require(before and now, f"{roster.config.state} is of a service that {was}. Choose another --state.")
+        require(before and now, f"{registry.config.state} is of a service that {was}. Choose another --state.")
         log.warning("the queries, --by or --step have changed, so the models are fitted afresh. Past events stay.")
-        for entity in list(roster.entities.values()):
-            roster.retire(entity)
+        for entity in list(registry.entities.values()):
+            registry.retire(entity)
         for name in ("cursor", "expected"):
             database.set_note(name, None)
     database.set_note("source", now)
 
 
-def _follow_given_model(roster: Roster) -> None:
+def _follow_given_model(registry: EntityRegistry) -> None:
     """A model that the user has newly given, or taken away, replaces every other."""
-    name = roster.shelf.given.name if roster.shelf.given else None
-    has_changed = roster.database.note("given") != name
-    for entity in roster.entities.values():
+    name = registry.models.given.name if registry.models.given else None
+    has_changed = registry.database.note("given") != name
+    for entity in registry.entities.values():
         if has_changed or entity.model is None:
-            roster.reset(entity)
-    roster.database.set_note("given", name)
+            registry.reset(entity)
+    registry.database.set_note("given", name)
     # The name outlasts the model, so that nothing falls silent when another is given.
-    if roster.config.model and not roster.database.note("unnamed"):
-        roster.database.set_note("unnamed", roster.config.model.resolve().name)
+    if registry.config.model and not registry.database.note("unnamed"):
+        registry.database.set_note("unnamed", registry.config.model.resolve().name)
 
 
-def _compile(given: Shelved) -> None:
+def _compile(given: StoredModel) -> None:
     """Now, so that the first request isn't kept waiting."""
     member, fitted = next(iter(given.fleet.entities.items()))
     for entities, rows in ((1, 1), (1, 2), (2, 1)):
@@ -73,28 +73,28 @@ def _compile(given: Shelved) -> None:
         Scorer.score_together([Scorer(given, member, None) for _ in range(entities)], [arrival] * entities)
 
 
-def reconcile(roster: Roster) -> None:
-    with roster.changing():
-        _follow_source(roster)
-        _follow_given_model(roster)
-        roster.events.follow_targets()
+def reconcile(registry: EntityRegistry) -> None:
+    with registry.changing():
+        _follow_source(registry)
+        _follow_given_model(registry)
+        registry.events.follow_targets()
 
 
-def warm_up(roster: Roster) -> bool:
+def warm_up(registry: EntityRegistry) -> bool:
     """Rebuild every scorer, and say whether any model is ready."""
     damaged = set()
-    with roster.lock:
-        for entity in roster.entities.values():
+    with registry.lock:
+        for entity in registry.entities.values():
             try:
                 if entity.model not in damaged:
-                    roster.scorer(entity)
+                    registry.scorer(entity)
             except InputError as error:
                 log.warning("%s Its entities are fitted afresh.", str(error).partition(". ")[0] + ".")
                 damaged.add(entity.model)
             if entity.model in damaged:
-                with roster.changing():
-                    roster.reset(entity)
-        if roster.shelf.given:
-            _compile(roster.shelf.given)
-    roster.shelf.clear_all_but(roster.models_in_use())
-    return bool(roster.shelf.given or roster.models_in_use() - {None})
+                with registry.changing():
+                    registry.reset(entity)
+        if registry.models.given:
+            _compile(registry.models.given)
+    registry.models.clear_all_but(registry.models_in_use())
+    return bool(registry.models.given or registry.models_in_use() - {None})

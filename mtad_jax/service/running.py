@@ -10,21 +10,21 @@ from collections.abc import Callable
 import uvicorn
 
 from mtad_jax.service import resuming
-from mtad_jax.service.alerting import Notifier
 from mtad_jax.service.config import ServiceConfig
-from mtad_jax.service.dashboard import Dashboard
-from mtad_jax.service.database import Database
-from mtad_jax.service.exposition import Exposition
-from mtad_jax.service.guard import Guard
+from mtad_jax.service.entity_registry import EntityRegistry, StoreFailed
+from mtad_jax.service.fitting.refitting import Refitter
 from mtad_jax.service.health import STORE, Health
+from mtad_jax.service.http.dashboard import Dashboard
+from mtad_jax.service.http.exposition import Exposition
+from mtad_jax.service.http.guard import Guard
+from mtad_jax.service.http.listening import own_url
+from mtad_jax.service.http.receiving import Receiver
+from mtad_jax.service.http.routes import application
 from mtad_jax.service.intake import Intake
-from mtad_jax.service.listening import own_url
-from mtad_jax.service.polling import Poller
-from mtad_jax.service.receiving import Receiver
-from mtad_jax.service.refitting import Refitter
-from mtad_jax.service.roster import Roster, StoreFailed
-from mtad_jax.service.routes import application
-from mtad_jax.service.shelf import Shelf, require_settings_suit
+from mtad_jax.service.prometheus.alerting import Notifier
+from mtad_jax.service.prometheus.polling import Poller
+from mtad_jax.service.store.database import Database
+from mtad_jax.service.store.model_store import ModelStore, require_settings_suit
 from mtad_jax.support.progress import log
 
 _IDLE_SECONDS, _STORE_RETRY_SECONDS, _TIDY_SECONDS = 0.1, 5.0, 600.0
@@ -46,20 +46,20 @@ def _in_background(work: Callable[[], object]) -> None:
 class Service:
     def __init__(self, config: ServiceConfig) -> None:
         require_settings_suit(config)
-        self.config, self.health, shelf = config, Health(), Shelf(config)
-        self.roster = roster = Roster(config, Database(config.state), shelf)
-        resuming.reconcile(roster)
-        self.intake = intake = Intake(roster, self.health)
-        self.poller = Poller(config.source, roster, intake, self.health) if config.source else None
+        self.config, self.health, models = config, Health(), ModelStore(config)
+        self.registry = registry = EntityRegistry(config, Database(config.state), models)
+        resuming.reconcile(registry)
+        self.intake = intake = Intake(registry, self.health)
+        self.poller = Poller(config.source, registry, intake, self.health) if config.source else None
         self.receiver = (
-            Receiver(roster, intake, shelf.given, self.health) if shelf.given and not config.source else None
+            Receiver(registry, intake, models.given, self.health) if models.given and not config.source else None
         )
-        self.refitter = Refitter(roster, intake, self.health)
-        self.dashboard = Dashboard(config, roster.database, self.health)
+        self.refitter = Refitter(registry, intake, self.health)
+        self.dashboard = Dashboard(config, registry.database, self.health)
         self._tidied_at = self._checked_at = -_TIDY_SECONDS
 
     def application(self, token: str | None) -> Guard:
-        exposition = Exposition(self.config, self.roster.database, self.health)
+        exposition = Exposition(self.config, self.registry.database, self.health)
         return Guard(application(self.dashboard, exposition, self.receiver, self.health), self.config, token)
 
     def work(self) -> bool:
@@ -74,15 +74,15 @@ class Service:
             self.intake.silence.check_pushers()
         if now - self._tidied_at >= _TIDY_SECONDS:
             self._tidied_at = now
-            with self.roster.changing():
-                self.roster.events.forget_old(self.config.history)
+            with self.registry.changing():
+                self.registry.events.forget_old(self.config.history)
         return self.refitter.work()
 
     def run(self, server: socket.socket, token: str | None, alongside: Callable[[], object] | None = None) -> None:
         """Every change is in the store before it is answered or sent, so a stop has nothing left to save."""
         config, url = self.config, own_url(self.config, server)
         notifiers = [
-            Notifier(one, self.roster.events, self.health, config.external_url or url) for one in config.alertmanagers
+            Notifier(one, self.registry.events, self.health, config.external_url or url) for one in config.alertmanagers
         ]
         options = uvicorn.Config(
             self.application(token), lifespan="off", ws="none", log_config=None, log_level="error", server_header=False
@@ -91,7 +91,7 @@ class Service:
         log.info("the dashboard is at %s", url)
         for notifier in notifiers:
             _in_background(notifier.keep_telling)
-        self.health.ready = resuming.warm_up(self.roster)
+        self.health.ready = resuming.warm_up(self.registry)
         if alongside:
             _in_background(alongside)
         while True:

@@ -14,12 +14,12 @@ from mtad_jax.engine.monitor import Context, Monitor, Rows
 from mtad_jax.engine.trace import usual_range
 from mtad_jax.service.arrivals import Arrival, under
 from mtad_jax.service.naming import as_channels
-from mtad_jax.service.row_log import Results
-from mtad_jax.service.shelf import Shelved
+from mtad_jax.service.store.model_store import StoredModel
+from mtad_jax.service.store.row_log import Results
 from mtad_jax.support import trees
 from mtad_jax.support.trees import Arrays
 from mtad_jax.tables import timeline
-from mtad_jax.tables.texts import text_code
+from mtad_jax.tables.parsing.texts import text_code
 
 
 class Held(NamedTuple):
@@ -62,7 +62,7 @@ def _unpacked(content: bytes) -> Arrays:
 class Scorer:
     """`learnt` has the keys of the series that the model was fitted on. It is None where rows have channels' names."""
 
-    def __init__(self, model: Shelved, member: str, learnt: frozenset[str] | None) -> None:
+    def __init__(self, model: StoredModel, member: str, learnt: frozenset[str] | None) -> None:
         self.fleet, self.layout, self.member, self._learnt = model.fleet, model.layout, member, learnt
         self.fitted, self._monitor = model.fleet.entities[member], Monitor(model.fleet, member)
         self._lockstep = model.lockstep

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mtad_jax.service.ledger import Entity, Incident
-from mtad_jax.service.roster import Roster
+from mtad_jax.service.entity_registry import EntityRegistry
+from mtad_jax.service.store.records import Entity, Incident
 from mtad_jax.support.clocks import duration, is_date
 from mtad_jax.support.progress import log
 
@@ -25,10 +25,10 @@ def _lasting(incident: Incident, until: float) -> Incident:
 
 
 class Silence:
-    def __init__(self, roster: Roster) -> None:
-        self._roster, self._config, self._started = roster, roster.config, time.time()
-        self.latest = max((one.last for one in roster.entities.values() if one.last), default=-math.inf)
-        self._fleet_gaps: list[list[float]] = roster.database.note("fleet_gaps") or []
+    def __init__(self, registry: EntityRegistry) -> None:
+        self._registry, self._config, self._started = registry, registry.config, time.time()
+        self.latest = max((one.last for one in registry.entities.values() if one.last), default=-math.inf)
+        self._fleet_gaps: list[list[float]] = registry.database.note("fleet_gaps") or []
 
     def note_fleet(self, seconds: np.ndarray) -> None:
         """Takes the times of all entities' next rows. Where the whole fleet has a gap, Prometheus had stopped."""
@@ -37,18 +37,18 @@ class Silence:
         places = np.flatnonzero(np.diff(times) > _LEAST_GAP_STEPS * self._config.source.step)
         gaps = [times[at : at + 2].tolist() for at in places if np.isfinite(times[at])]
         if gaps := [gap for gap in gaps if gap not in self._fleet_gaps]:
-            with self._roster.changing():
-                self._roster.database.set_note("fleet_gaps", known := (self._fleet_gaps + gaps)[-_MOST_GAPS:])
+            with self._registry.changing():
+                self._registry.database.set_note("fleet_gaps", known := (self._fleet_gaps + gaps)[-_MOST_GAPS:])
             self._fleet_gaps = known
 
     def _in_fleets_gaps(self, start: float, stop: float) -> float:
         return sum(max(min(stop, last) - max(start, first), 0) for first, last in self._fleet_gaps)
 
     def _is_the_fleets(self, start: float, stop: float) -> bool:
-        return len(self._roster.entities) > 1 and self._in_fleets_gaps(start, stop) >= _SHARED * (stop - start)
+        return len(self._registry.entities) > 1 and self._in_fleets_gaps(start, stop) >= _SHARED * (stop - start)
 
     def _open_one(self, entity: Entity) -> Incident | None:
-        return next((one for one in self._roster.open.get(entity.name, ()) if one.kind == _KIND), None)
+        return next((one for one in self._registry.open.get(entity.name, ()) if one.kind == _KIND), None)
 
     def _new(self, entity: Entity, start: float, row: int) -> Incident:
         return Incident(entity.name, entity.labels, _KIND, start, start, max(row - 1, 0), row, time.time())
@@ -66,29 +66,29 @@ class Silence:
                 ended.append(_lasting(self._new(entity, start, entity.next_row + row), stop))
         for one in ended:
             one.closed_at = time.time()
-            self._roster.record(one)
+            self._registry.record(one)
 
     def _judge(self, entity: Entity, until: float, quiet: float, gone: float) -> None:
         """It has had no row `until` then. `quiet` and `gone` are what counts of that, for silence and for retiring."""
-        roster, limit, incident = self._roster, entity.silence_limit, self._open_one(entity)
+        registry, limit, incident = self._registry, entity.silence_limit, self._open_one(entity)
         if gone > max(self._config.retire, 2 * (limit or 0)):
-            with roster.changing():
+            with registry.changing():
                 if incident:
                     incident.reason = f"{_lasting(incident, max(until, incident.last)).reason[:-1]}, so it is retired."
-                roster.retire(entity)
+                registry.retire(entity)
             log.info("retired %s", entity.name)
         elif incident and until - incident.last > _NOTICEABLE * (until - incident.start):
-            with roster.changing():
-                roster.record(_lasting(incident, until))
+            with registry.changing():
+                registry.record(_lasting(incident, until))
         elif not incident and entity.last and limit and quiet > limit:
-            with roster.changing():
-                roster.close_all(entity)
-                roster.record(_lasting(self._new(entity, entity.last, entity.next_row), until))
+            with registry.changing():
+                registry.close_all(entity)
+                registry.record(_lasting(self._new(entity, entity.last, entity.next_row), until))
 
     def check_at_step(self, now: float, blind_until: float) -> None:
         """`now` is the last step's time. If nobody has had a row, only the time since `blind_until` counts."""
-        with self._roster.lock:
-            for entity in list(self._roster.entities.values()):
+        with self._registry.lock:
+            for entity in list(self._registry.entities.values()):
                 last = entity.last or now
                 unseen = max(min(now, blind_until) - max(self.latest, last), 0)
                 quiet = now - last - self._in_fleets_gaps(last, now) - unseen
@@ -96,8 +96,8 @@ class Silence:
 
     def check_pushers(self) -> None:
         """By the wall clock, and by how far the fleet's median has got, which one wrong clock can't move."""
-        with self._roster.lock:
-            entities, now = list(self._roster.entities.values()), time.time()
+        with self._registry.lock:
+            entities, now = list(self._registry.entities.values()), time.time()
             dated = {one.name: clock for one in entities if is_date(clock := one.highest_clock or one.clock or 0)}
             heard = [one.name for one in entities if one.name in dated and one.next_row and not self._open_one(one)]
             fleet_clock = sorted(dated[name] for name in heard)[len(heard) // 2] if heard else -math.inf
@@ -110,10 +110,10 @@ class Silence:
 
     def expect_given_fleet(self, first_second: float) -> None:
         """An entity of the given model that never sends a row is silent from the fleet's first."""
-        roster, given = self._roster, self._roster.shelf.given
-        if given and given.layout.fleet and is_date(first_second) and roster.database.note("expected") != given.name:
-            roster.database.set_note("expected", given.name)
-            for name in [name for name in given.fleet.entities if name not in roster.entities]:
-                entity = roster.entity(name, {})
+        registry, given = self._registry, self._registry.models.given
+        if given and given.layout.fleet and is_date(first_second) and registry.database.note("expected") != given.name:
+            registry.database.set_note("expected", given.name)
+            for name in [name for name in given.fleet.entities if name not in registry.entities]:
+                entity = registry.entity(name, {})
                 entity.last = entity.clock = first_second
-                roster.save(entity)
+                registry.save(entity)

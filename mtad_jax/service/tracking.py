@@ -7,9 +7,9 @@ import numpy as np
 from mtad_jax.engine.episodes import TOGETHER
 from mtad_jax.engine.findings import EVENT_CHANNELS
 from mtad_jax.scoring.diagnosis import severity
-from mtad_jax.service.ledger import ANOMALY, Entity, Incident
-from mtad_jax.service.row_log import Results
 from mtad_jax.service.scorer import Held
+from mtad_jax.service.store.records import ANOMALY, Entity, Incident
+from mtad_jax.service.store.row_log import Results
 from mtad_jax.support.spans import runs
 
 _DRIFT_GAP = 10  # rows; a noisy channel crosses the line many times

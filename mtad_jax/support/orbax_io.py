@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 from mtad_jax.support.files import removed_afterwards, sync
-from mtad_jax.support.hushing import hush_orbax
+from mtad_jax.support.log_filter import filter_orbax_logs
 from mtad_jax.support.stopping import on_stop, uninterrupted
 
 # Orbax reads parts of a path as a glob pattern, and TensorStore as a URL.
@@ -49,7 +49,7 @@ def _serve(requests: Connection) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    hush_orbax()
+    filter_orbax_logs()
     jax.config.update("jax_platforms", "cpu")
     threading.Thread(target=end_with_parent, daemon=True).start()
     with contextlib.suppress(EOFError, ConnectionError):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mtad_jax.errors import InputError, require
-from mtad_jax.tables.dates import DAY, parse_time, time_kind
+from mtad_jax.tables.parsing.dates import DAY, parse_time, time_kind
 from mtad_jax.tables.table import Table
 
 

@@ -8,11 +8,11 @@ import polars as pl
 
 from mtad_jax.errors import InputError, listing, require
 from mtad_jax.support.progress import log
-from mtad_jax.tables import columns
+from mtad_jax.tables.formats.sources import to_sheet
 from mtad_jax.tables.options import Layout, ReadOptions
-from mtad_jax.tables.records import Records, entity_names, read_records, read_times
+from mtad_jax.tables.schema import columns
+from mtad_jax.tables.schema.records import Records, entity_names, read_records, read_times
 from mtad_jax.tables.sheet import Sheet
-from mtad_jax.tables.sources import to_sheet
 
 
 def read_alerts(path: Path, options: ReadOptions) -> Records:

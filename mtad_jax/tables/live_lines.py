@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from mtad_jax.errors import InputError
-from mtad_jax.tables.decoding import marked_encoding
 from mtad_jax.tables.options import LONGEST_LINE
+from mtad_jax.tables.parsing.decoding import marked_encoding
 
 Lines = list[tuple[int, str]]
 

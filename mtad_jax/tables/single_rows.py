@@ -11,11 +11,11 @@ import numpy as np
 
 from mtad_jax.errors import InputError, listing, require
 from mtad_jax.tables import frames
-from mtad_jax.tables.dates import DAY, from_day_numbers, parse_time, time_kind
-from mtad_jax.tables.delimited import DELIMITERS, split_line
-from mtad_jax.tables.header import TIME_NAME, cell_kind
-from mtad_jax.tables.numbers import is_missing, parse_number
+from mtad_jax.tables.formats.delimited import DELIMITERS, split_line
 from mtad_jax.tables.options import Layout, ReadOptions, key
+from mtad_jax.tables.parsing.dates import DAY, from_day_numbers, parse_time, time_kind
+from mtad_jax.tables.parsing.header import TIME_NAME, cell_kind
+from mtad_jax.tables.parsing.numbers import is_missing, parse_number
 
 _MOST_HEADERS, _REMEMBERED_TIMES = 64, 256
 

@@ -13,16 +13,16 @@ from mtad_jax.errors import listing, require
 from mtad_jax.support.forking import POLARS, require_not_forked
 from mtad_jax.support.progress import log
 from mtad_jax.tables import timeline
-from mtad_jax.tables.columns import find, need, time_columns
-from mtad_jax.tables.dates import as_times
-from mtad_jax.tables.day_numbers import with_dates
-from mtad_jax.tables.long_tables import widen
+from mtad_jax.tables.formats.sources import table_files, to_sheet
 from mtad_jax.tables.notes import grouping_notes, note
 from mtad_jax.tables.options import Layout, ReadOptions, key
-from mtad_jax.tables.records import NEW_COLUMN, Records, read_records
+from mtad_jax.tables.parsing.dates import as_times
+from mtad_jax.tables.parsing.day_numbers import with_dates
+from mtad_jax.tables.parsing.texts import text_codes
+from mtad_jax.tables.schema.columns import find, need, time_columns
+from mtad_jax.tables.schema.long_tables import widen
+from mtad_jax.tables.schema.records import NEW_COLUMN, Records, read_records
 from mtad_jax.tables.sheet import Sheet
-from mtad_jax.tables.sources import table_files, to_sheet
-from mtad_jax.tables.texts import text_codes
 
 Share = Callable[[Sequence[str]], Sequence[str]]  # picks one host's files, by name
 

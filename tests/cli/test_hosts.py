@@ -9,7 +9,7 @@ import pytest
 
 from mtad_jax import Detector
 from mtad_jax.tables import ReadOptions, read_table
-from mtad_jax.tables.agreeing import common_layout, findings
+from mtad_jax.tables.multi_host import common_layout, findings
 from tests.helpers import QUICK_NETWORK, as_flags, assert_close, command, finish, host_flags, tiny_overrides, wait_until
 from tests.samples import cells, write
 

@@ -54,7 +54,7 @@ def _serve(folder, fleet):
     service, rows = Running(state=folder, model=fleet / "model"), pl.read_csv(fleet / "rows.csv")
     service.http.post("/api/v1/rows", content=rows[: len(rows) // 2].write_csv()).raise_for_status()
     (fleet / "service-events.json").write_text(_as_json(dict(enumerate(service.events()))))
-    service.roster.database.run("PRAGMA wal_checkpoint(TRUNCATE)")
+    service.registry.database.run("PRAGMA wal_checkpoint(TRUNCATE)")
 
 
 def _as_json(document, indent=""):

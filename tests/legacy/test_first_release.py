@@ -39,7 +39,7 @@ def test_every_name_of_every_released_module_keeps_its_arguments():
 def test_old_paths_work_in_every_form_of_import_in_a_fresh_process():
     program = """
 import mtad_jax.data.tables.options, mtad_jax.models.linear
-from mtad_jax.models.gtad import GTADConfig
+from mtad_jax.models.papers.gtad import GTADConfig
 from mtad_jax.models.pca import PCAConfig
 from mtad_jax.data import sets
 from mtad_jax import models, store, tables, engine

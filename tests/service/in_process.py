@@ -16,7 +16,7 @@ class Running(Service):
         super().__init__(
             ServiceConfig.of({name: str(one) if hasattr(one, "parent") else one for name, one in options.items()})
         )
-        self.health.ready = warm_up(self.roster)
+        self.health.ready = warm_up(self.registry)
         self.http = TestClient(self.application(token), "http://localhost")
 
     def settle(self):
@@ -37,4 +37,4 @@ class Running(Service):
         return next((sample.value for sample in samples if labels.items() <= sample.labels.items()), None)
 
     def stored(self, entity):
-        return self.roster.rows.as_scored(self.roster.entities[entity])
+        return self.registry.rows.as_scored(self.registry.entities[entity])

@@ -8,7 +8,8 @@ import pytest
 import xlsxwriter
 
 from mtad_jax import InputError
-from mtad_jax.tables import decoding, read_table
+from mtad_jax.tables import read_table
+from mtad_jax.tables.parsing import decoding
 from tests.samples import CHANNELS, cells, readings, text
 
 

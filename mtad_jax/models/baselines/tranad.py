@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from mtad_jax.errors import require
 from mtad_jax.models.contract import Config, Model, Outputs
-from mtad_jax.models.mtranad import mtranad
+from mtad_jax.models.papers.mtranad import mtranad
 from mtad_jax.models.recipe import Recipe
 from mtad_jax.settings import require_positive
 

@@ -1,0 +1,1 @@
+"""The five papers' models, a file each."""

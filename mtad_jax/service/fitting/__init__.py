@@ -1,0 +1,1 @@
+"""Fits and refits, which run in a process of their own."""

@@ -1,0 +1,60 @@
+"""Fits one batch of entities that share their channels, and saves it as an ordinary model."""
+
+import dataclasses
+import functools
+import secrets
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mtad_jax.detector import Detector
+from mtad_jax.service.arrivals import Arrival, under
+from mtad_jax.service.config import ServiceConfig
+from mtad_jax.service.fitting.histories import History
+from mtad_jax.service.store.model_store import models_folder
+from mtad_jax.tables import Layout, Series, Table, timeline
+from mtad_jax.tables.options import RULES
+
+_given = functools.cache(Detector.load)
+
+
+def _detector(config: ServiceConfig) -> Detector:
+    """Threshold flags stay out of the model, so that they last only as long as they are passed."""
+    if config.model:
+        return Detector(**_given(config.model).get_params())
+    return Detector(settings={name: one for name, one in config.overrides.items() if name not in config.thresholding})
+
+
+def _layout(config: ServiceConfig, channels: tuple[str, ...]) -> Layout:
+    """That of `mtad pull`'s table, or the given model's."""
+    if config.source is None:
+        return dataclasses.replace(_given(config.model).layout_, fleet=True)
+    named = Layout(channels, ("time", "entity", *channels), time_columns=("time",), entity_column="entity")
+    return dataclasses.replace(named, fleet=True, interval=config.source.step, rules=RULES)
+
+
+def _series(arrival: Arrival, layout: Layout) -> Series:
+    series = Series.plain(under(layout.channels, [(arrival.columns, arrival.values)]))
+    if not np.isnan(arrival.seconds[0]):
+        values, place = timeline.arrange(arrival.seconds, series.values, layout.interval, arrival.entity)
+        series = dataclasses.replace(series, values=values, place=place, seconds=arrival.seconds)
+    return dataclasses.replace(series, texts=arrival.text_frame(layout.text_columns))
+
+
+def fit_batch(config: ServiceConfig, members: Sequence[History]) -> dict[str, Any]:
+    """Returns the message for the service."""
+    layout = _layout(config, members[0].arrival.columns)
+    entities, usable = {one.arrival.entity: _series(one.arrival, layout) for one in members}, {}
+    for history, (name, series) in zip(members, entities.items(), strict=True):
+        usable[name] = np.ones(len(series.values), bool)
+        for start, stop in history.left_out:
+            usable[name][series.place[start:stop].min() : series.place[start:stop].max() + 1] = False
+    detector = _detector(config).fit_table(Table(entities, layout, fleet=True), usable)
+    detector.save(models_folder(config) / (model := secrets.token_hex(6)))
+    fitted = [
+        {"name": name, "labels": one.arrival.labels, "keys": one.keys, "rows": len(one.at), "until": float(one.at[-1])}
+        for one, name in zip(members, entities, strict=True)
+        if name in detector.fleet_.entities
+    ]
+    return {"model": model, "entities": fitted, "short": dict.fromkeys(entities.keys() - detector.fleet_.entities, 0)}

@@ -1,0 +1,132 @@
+"""Scores pushed rows, and answers with `mtad stream`'s fields. A request counts whole or not at all."""
+
+import collections
+import math
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mtad_jax.engine.answers import Answers
+from mtad_jax.errors import InputError, require
+from mtad_jax.service.arrivals import Arrival
+from mtad_jax.service.entity_registry import EntityRegistry
+from mtad_jax.service.health import Health
+from mtad_jax.service.http.pushed_rows import BodyReader, TooMuch, refusal, require_name
+from mtad_jax.service.intake import Intake
+from mtad_jax.service.store.model_store import StoredModel
+from mtad_jax.service.store.records import Entity
+from mtad_jax.service.store.row_log import Results
+from mtad_jax.tables import ReadOptions
+from mtad_jax.tables.single_rows import Row
+
+_LATEST_SECOND = 1e18
+_SHARED_TIMES = "Some pushed rows share a time. If they are from several machines, pass --entity-column."
+
+
+class _Pushed(NamedTuple):
+    place: int  # in the request
+    row: Row
+    seconds: float
+    has_time: bool
+
+
+class _Sorted(NamedTuple):
+    """One entity's rows of a request. Exact copies share a key."""
+
+    keys: list[tuple]
+    answers: dict[tuple, dict[str, Any]]  # of those that came before
+    fresh: dict[tuple, _Pushed]
+    first: int  # the entity's next row
+
+
+def _fields(results: Results) -> list[dict[str, Any]]:
+    labels = {row: text.split(";") for row, text in enumerate(results.conditions) if text}
+    return Answers.of(results, labels).as_dicts(results.targets)
+
+
+class Receiver:
+    def __init__(self, registry: EntityRegistry, intake: Intake, given: StoredModel, health: Health) -> None:
+        self._registry, self._intake, self._given, self._health = registry, intake, given, health
+        members = list(given.fleet.entities)
+        # Whose a row is, if it names nobody.
+        self._unnamed = (
+            registry.database.note("unnamed") if not given.layout.fleet else members[0] * (len(members) == 1)
+        )
+        reading = registry.config.options.get("reading") or {}
+        self._reader = BodyReader(given.layout, ReadOptions(**reading))
+        (self._unscored,) = Answers.of_unknown_entity(given.fleet.settings.threshold.alert_on, 1).as_dicts([""])
+
+    def _by_entity(self, rows: list[tuple[str, Row]], default: str | None) -> dict[str, list[_Pushed]]:
+        known, default = self._registry.entities, default or self._unnamed
+        pushed: dict[str, list[_Pushed]] = collections.defaultdict(list)
+        for index, (place, row) in enumerate(rows):
+            try:
+                require(name := row.entity or default or "", "it names no entity. Add that field, or ?entity=NAME")
+                clock = pushed[name][-1].seconds if name in pushed else known[name].clock if name in known else None
+                previous = math.nan if clock is None else clock
+                seconds = self._reader.rows.seconds(row.time, previous)
+                require(seconds is None or abs(seconds) < _LATEST_SECOND, f"{str(row.time)[:40]!r} isn't a time")
+            except InputError as error:
+                raise refusal(place, error) from error
+            pushed[name].append(_Pushed(index, row, previous if seconds is None else seconds, seconds is not None))
+        most, new = self._registry.config.most_entities, set(pushed) - set(known)
+        if new and len(known) + len(new) > most:
+            raise TooMuch(
+                f"these rows would bring the entities to over {most:,}. Check their names, or --max-entities."
+            )
+        return pushed
+
+    def _answered_before(self, entity: Entity, pushed: list[_Pushed]) -> dict[tuple, dict[str, Any]]:
+        """By time and readings. A client that got no answer can send its rows again, and they count once."""
+        times, log = [one.seconds for one in pushed if one.has_time], self._registry.rows
+        if not times or entity.highest_clock is None or min(times) > entity.highest_clock:
+            return {}
+        if not (span := log.numbers_between(entity, min(times), max(times))):
+            return {}
+        logged, scored = log.as_they_came(entity, *span), log.as_scored(entity, *span)
+        assert logged
+        answers = dict(zip(scored[0].tolist(), _fields(scored[2]), strict=True)) if scored else {}
+        rows = zip(logged.numbers.tolist(), logged.arrival.seconds.tolist(), logged.arrival.values, strict=True)
+        return {(seconds, values.tobytes()): answers.get(number, self._unscored) for number, seconds, values in rows}
+
+    def _sorted(self, name: str, pushed: list[_Pushed]) -> _Sorted:
+        entity = self._registry.entity(name, {})
+        keys = [(one.seconds, one.row.values.tobytes()) if one.has_time else (one.place,) for one in pushed]
+        answers = self._answered_before(entity, pushed)
+        fresh = {key: one for key, one in zip(keys, pushed, strict=True) if key not in answers}
+        times = [one.seconds for one in fresh.values() if one.has_time]
+        if name == self._unnamed and (len(set(times)) < len(times) or entity.clock in times[:1]):
+            self._health.notice(_SHARED_TIMES, logged=True)
+        return _Sorted(keys, answers, fresh, entity.next_row)
+
+    def _arrival(self, name: str, rows: Collection[_Pushed]) -> Arrival:
+        values, seconds = np.array([one.row.values for one in rows]), np.array([one.seconds for one in rows])
+        texts = [one.row.texts for one in rows] if self._given.layout.text_columns else None
+        return Arrival(name, {}, self._given.fleet.channels, values, seconds, texts)
+
+    def _answers(self, pushed: dict[str, list[_Pushed]]) -> dict[int, dict[str, Any]]:
+        """By place in the request."""
+        by_entity, answers = {name: self._sorted(name, own) for name, own in pushed.items()}, {}
+        arrivals = [self._arrival(name, own.fresh.values()) for name, own in by_entity.items() if own.fresh]
+        for arrival, scored in zip(arrivals, self._intake.take(arrivals), strict=True):
+            own, fields = by_entity[arrival.entity], [row for results in scored if results for row in _fields(results)]
+            own.answers.update(zip(own.fresh, fields or [self._unscored] * len(own.fresh), strict=True))
+        for name, own in by_entity.items():
+            named = {"entity": name} if self._given.layout.fleet or name != self._unnamed else {}
+            for number, (key, one) in enumerate(zip(own.keys, pushed[name], strict=True), own.first):
+                answers[one.place] = named | {"time": one.row.time if one.has_time else number} | own.answers[key]
+        return answers
+
+    def receive(self, body: bytes, entity: str | None = None) -> list[dict[str, Any]]:
+        """`entity` is for rows that name none."""
+        if entity is not None:
+            require_name(entity)
+        rows = self._reader.read(body)
+        with self._registry.lock:
+            pushed = self._by_entity(rows, entity)
+            with self._registry.changing():
+                answers = self._answers(pushed)
+                if pushed:
+                    self._intake.silence.expect_given_fleet(min(own[0].seconds for own in pushed.values()))
+        return [answers[index] for index in range(len(rows))]

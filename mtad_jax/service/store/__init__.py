@@ -1,0 +1,1 @@
+"""What the state folder holds: the SQLite file, its records, and the models."""

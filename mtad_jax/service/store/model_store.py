@@ -1,0 +1,89 @@
+"""The models in use: the one that the user gave, and those that the service has fitted, under `--state`/models."""
+
+import shutil
+from collections.abc import Collection
+from pathlib import Path
+from typing import NamedTuple
+
+from mtad_jax.detector import Detector
+from mtad_jax.engine.detection import intervals_differ
+from mtad_jax.engine.fleet import Fleet
+from mtad_jax.engine.lockstep import Lockstep
+from mtad_jax.errors import require
+from mtad_jax.models import registry
+from mtad_jax.service.config import ServiceConfig
+from mtad_jax.support import checkpoints
+from mtad_jax.support.clocks import duration
+from mtad_jax.tables import Layout
+from mtad_jax.thresholds import LOOKS_AHEAD
+
+GIVEN = "given-"
+
+
+class StoredModel(NamedTuple):
+    name: str
+    fleet: Fleet
+    layout: Layout
+    lockstep: Lockstep
+
+
+def models_folder(config: ServiceConfig) -> Path:
+    return config.state / "models"
+
+
+def require_settings_suit(config: ServiceConfig) -> None:
+    """Before any work, and not in the background an hour later."""
+    if not config.model:
+        _require_causal(registry.settings_for("auto", 1, overrides=config.overrides).threshold.name)
+    for name in config.overrides if config.model else ():
+        require(name in config.thresholding, f"{name} was fixed by fit. Only threshold settings can change afterwards.")
+
+
+def _require_causal(rule: str) -> None:
+    require(rule not in LOOKS_AHEAD, f"the {rule} threshold reads later rows, so it can't serve. Choose another.")
+
+
+class ModelStore:
+    def __init__(self, config: ServiceConfig) -> None:
+        self._config, self._open = config, dict[str, StoredModel]()
+        self.given: StoredModel | None = None
+        if config.model:
+            opened = self._opened("", config.model)
+            self.given = opened._replace(name=GIVEN + checkpoints.read_manifest(config.model)["sha256"][:16])
+            if config.source and (interval := opened.layout.interval):
+                advice = f"the model's rows were {duration(interval)} apart. Pass --step {interval:g}s, or fit another."
+                require(not intervals_differ(interval, config.source.step), advice)
+
+    def _opened(self, name: str, folder: Path) -> StoredModel:
+        detector = Detector.load(folder)
+        fleet = detector.fleet_.with_settings(self._config.thresholding)
+        fleet.units = detector.layout_.units
+        _require_causal(fleet.settings.threshold.name)
+        return StoredModel(name, fleet, detector.layout_, Lockstep(fleet))
+
+    def __getitem__(self, name: str) -> StoredModel:
+        if self.given and name == self.given.name:
+            return self.given
+        if name not in self._open:
+            self._open[name] = self._opened(name, models_folder(self._config) / name)
+        return self._open[name]
+
+    def given_member(self, entity: str) -> str | None:
+        """A model of one series serves every entity, as in `mtad detect`."""
+        if self.given is None:
+            return None
+        members = self.given.fleet.entities
+        return next(iter(members)) if not self.given.layout.fleet else entity if entity in members else None
+
+    def release(self, in_use: Collection[str | None]) -> None:
+        for name in [name for name in self._open if name not in in_use]:
+            del self._open[name]
+            shutil.rmtree(models_folder(self._config) / name, ignore_errors=True)
+
+    def clear_all_but(self, in_use: Collection[str | None]) -> None:
+        """Only while no fit is running. It removes what one that was cut short has left, too."""
+        self.release(in_use)
+        given = self._config.model and self._config.model.resolve()
+        for folder in models_folder(self._config).glob("*"):
+            if folder.name not in in_use and folder.resolve() != given:
+                shutil.rmtree(folder, ignore_errors=True)

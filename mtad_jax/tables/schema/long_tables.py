@@ -1,0 +1,151 @@
+"""Tables with a row per reading, turned into a row per time and a column per name."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from mtad_jax.errors import listing, require
+from mtad_jax.tables.notes import note
+from mtad_jax.tables.options import MOST_COLUMNS, Layout, ReadOptions, key, tidy
+from mtad_jax.tables.parsing.dates import as_times, time_kind
+from mtad_jax.tables.schema import columns, grid
+from mtad_jax.tables.schema.long_shape import QUALITY, UNIT, Shape, called, decides, find_shape
+from mtad_jax.tables.schema.records import entity_names, read_times
+from mtad_jax.tables.sheet import Sheet, column_names
+
+_SAMPLE = 20_000
+_GOOD, _UNCERTAIN = 192, 64  # OPC's qualities; below the latter is bad
+
+
+class Wide(NamedTuple):
+    sheet: Sheet
+    shape: Shape
+    grid: float | None
+    date_order: str | None
+    units: dict[str, str]
+    left_out: dict[str, str]
+
+
+def _channel_names(keys: pl.DataFrame) -> list[str]:
+    def name(row: tuple) -> str:
+        labels = ",".join(
+            f"{tidy(column)}={value}" for column, value in zip(keys.columns[1:], row[1:], strict=True) if value
+        )
+        return tidy(row[0] or "") + f"{{{labels}}}" * bool(labels)
+
+    return [name(row) for row in keys.cast(pl.String).rows()]
+
+
+def _seconds(
+    sheet: Sheet, time: pl.Series, options: ReadOptions, layout: Layout | None
+) -> tuple[pl.Series, str | None]:
+    """And the order of day and month. Each distinct time is read once, and a slice at a time."""
+    if time.dtype != pl.String or time.null_count():
+        seconds, order = read_times(time, sheet.source, options, layout)
+        return pl.Series(seconds), order
+    parts, order = [time], None
+    if len(time) > grid.SLICE and time_kind(time[0]) == "both":
+        order = read_times(time.gather_every(len(time) // _SAMPLE + 1), sheet.source, options, layout)[1]
+        options = dataclasses.replace(options, date_order=options.date_order or order)
+        parts = [time.slice(start, grid.SLICE) for start in range(0, len(time), grid.SLICE)]
+    seconds_of_parts = []
+    for part in parts:
+        seconds, used = read_times(spellings := part.unique(maintain_order=True), sheet.source, options, layout)
+        seconds_of_parts.append(
+            pl.Series(seconds) if len(spellings) == len(part) else part.replace_strict(spellings, seconds)
+        )
+    return pl.concat(seconds_of_parts), order or used
+
+
+def _values(frame: pl.DataFrame, shape: Shape, changing_unit: str | None) -> pl.Series:
+    """A gap is NaN or empty, and never null, so that a grid holds it like any other reading."""
+    value = frame[shape.value]
+    if changing_unit:
+        value = value.cast(pl.String) + " " + frame[changing_unit].cast(pl.String).fill_null("")
+    value = (
+        value.cast(pl.Float64).fill_null(np.nan) if value.dtype.is_numeric() else value.cast(pl.String).fill_null("")
+    )
+    for name in (one for one in called(QUALITY, frame.columns) if one not in (shape.value, shape.entity, *shape.names)):
+        code = (
+            frame[name].cast(pl.Float64, strict=False)
+            if frame[name].dtype == pl.String or frame[name].dtype.is_numeric()
+            else None
+        )
+        bad = code < _UNCERTAIN if code is not None and 2 * (code == _GOOD).sum() > len(code) else None
+        if bad is None and frame[name].dtype == pl.String:
+            bad = frame[name].str.contains(r"(?i)^\s*bad")
+        if bad is not None and bad.any():
+            value = value.set(bad.fill_null(False), "" if value.dtype == pl.String else np.nan)
+    return value
+
+
+def widen(sheet: Sheet, options: ReadOptions, layout: Layout | None) -> Wide | None:
+    """None if the table isn't long."""
+    frame, source = sheet.frame, sheet.source
+    if frame.width > 200 and not (options.name_column or sheet.long):
+        return None
+    times = columns.time_columns(frame.gather_every(len(frame) // _SAMPLE + 1), options, layout, set())
+    if (shape := find_shape(sheet, times, options, layout)) is None:
+        require(
+            not options.interval,
+            f"--interval is for a table with a row per reading, and {source} has a column per channel.",
+        )
+        return None
+    require(times, f"{source} has a row per reading, but no column of times. Pass --time-column.")
+    frame = frame.filter(frame[shape.names[0]].is_not_null()) if frame[shape.names[0]].null_count() else frame
+    keys = grid.distinct(frame.select(shape.names))
+    require(
+        0 < len(keys) <= MOST_COLUMNS,
+        f"{source} names {len(keys):,} channels, and the limit is {MOST_COLUMNS:,}. Check --name-column.",
+    )
+    # Names that differ only in case or spacing are one channel.
+    spelt, numbers = _channel_names(keys), dict[str, int]()
+    keys = keys.with_columns(
+        pl.Series(" channel", [numbers.setdefault(key(name), len(numbers)) for name in spelt], pl.UInt16)
+    )
+    channels = (
+        [next(name for name in spelt if key(name) == own) for own in numbers] if len(numbers) < len(spelt) else spelt
+    )
+    channel = grid.numbered(frame, keys)
+
+    time = columns.joined_time(frame, times) if times[1:] else frame[times[0]]
+    unit = next((name for name in called(UNIT, frame.columns) if name not in (shape.entity, *shape.names)), None)
+    units = grid.distinct(pl.DataFrame([channel, frame[unit]])).drop_nulls() if unit else None
+    value = _values(frame, shape, unit if units is not None and not decides(units, [" channel"], str(unit)) else None)
+    seconds, order = _seconds(sheet, time, options, layout)
+    long = pl.DataFrame({"seconds": seconds, "channel": channel, "value": value})
+    long = long.with_columns(entity=entity_names(frame[shape.entity], source) if shape.entity else pl.lit(0, pl.UInt8))
+    step = grid.seconds_of(options.interval) or (
+        layout.grid if layout and layout.value_column else grid.needed_step(long)
+    )
+    wide = grid.pivot(long, len(channels), step, source)
+
+    if not step and (lost := len(long) - sum(wide[name].count() for name in wide.columns[2:])) > 0.01 * len(long):
+        advice = "If another column tells them apart, add it to --name-column or pass --entity-column."
+        note(
+            "files repeat readings",
+            source,
+            f"{source}: {lost:,} readings repeat a name and time, and the last of each is used. {advice}",
+        )
+
+    names = [*times[:1], *[shape.entity] * bool(shape.entity)]
+    stamps = as_times(wide["seconds"].to_numpy(), times[0])
+    if not step:  # the user's own spelling
+        spelling = grid.distinct(pl.DataFrame({"seconds": seconds, "time": time})).unique("seconds", keep="first")
+        stamps = wide.select("seconds").join(spelling, "seconds", "left", maintain_order="left")["time"]
+    wide = wide.with_columns(stamps.alias("seconds")).drop([] if shape.entity else ["entity"])
+    absent = [name for name in (layout.channels if layout else ()) if key(name) not in numbers]
+    require(
+        not layout or len(absent) < len(layout.channels),
+        f"{source} has no reading of {listing(absent)}, which the model was fitted on. It has {listing(channels)}.",
+    )
+    wide = wide.with_columns(pl.lit(None, pl.Float64).alias(f" {place}") for place in range(len(absent)))
+    wide.columns = column_names([*names, *channels, *absent], wide.width, source)
+
+    pairs = [] if units is None else units.unique(" channel", keep="first").rows()
+    unused = [name for name in frame.columns if name not in (*times, *shape.names, shape.value, shape.entity, unit)]
+    left_out = {} if sheet.long else dict.fromkeys(unused, "neither a name nor a value")
+    widened = Sheet(wide, source, True, sheet.decimal, order, shape.entity)
+    return Wide(widened, shape, step, order, {channels[number]: str(name) for number, name in pairs}, left_out)

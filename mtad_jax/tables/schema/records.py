@@ -1,0 +1,191 @@
+"""One sheet's rows, with their times, entities, readings and labels picked out."""
+
+import dataclasses
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from mtad_jax.errors import InputError, listing, require
+from mtad_jax.tables.notes import note
+from mtad_jax.tables.options import Layout, ReadOptions, key
+from mtad_jax.tables.parsing import dates
+from mtad_jax.tables.parsing.header import cell_kind
+from mtad_jax.tables.parsing.texts import has_few_values
+from mtad_jax.tables.schema import columns
+from mtad_jax.tables.sheet import Sheet
+
+_SUMMARY = re.compile(r"((grand )?totals?|sum|summe|average|avg|mean|min(imum)?|max(imum)?|count):?")
+NEW_COLUMN = "not in the training table"
+
+
+@dataclass(frozen=True)
+class Records:
+    readings: pl.DataFrame
+    time: pl.Series | None  # as the user wrote it
+    seconds: np.ndarray | None
+    entity: pl.Series | None
+    labels: np.ndarray | None
+    layout: Layout
+    left_out: dict[str, str]
+    texts: pl.DataFrame | None = None
+
+    def rows_by_entity(self, default: str) -> dict[str, np.ndarray | slice]:
+        if self.entity is None:
+            return {default: slice(None)}
+        groups = self.entity.to_frame("entity").with_row_index().group_by("entity", maintain_order=True).agg("index")
+        return {entity: rows.to_numpy() for entity, rows in zip(groups["entity"], groups["index"], strict=True)}
+
+
+def _without_stray_lines(sheet: Sheet) -> Sheet:
+    """Drops repeats of the header, as joined files have, and notes and totals under the last row."""
+    frame = sheet.frame
+    if not all(dtype == pl.String for dtype in frame.dtypes[:1]):
+        return sheet
+    kept = frame
+    if sheet.named and all(dtype == pl.String for dtype in frame.dtypes):
+        kept = frame.filter(
+            ~pl.all_horizontal(pl.nth(i).str.strip_chars().eq_missing(name) for i, name in enumerate(frame.columns[:3]))
+        )
+    end = len(kept)
+    while end > max(len(kept) - 10, 1):
+        kinds = {cell_kind(str(cell)) for cell in kept.row(end - 1) if cell is not None}
+        is_summary = _SUMMARY.fullmatch(key(kept[end - 1, 0])) and kept[:, 0].eq(kept[end - 1, 0]).sum() == 1
+        if not is_summary and (kinds & {"number", "time"} or "text" not in kinds):
+            break
+        end -= 1
+    if end < len(frame) and end > len(kept) - 10:
+        note(
+            "files have lines without readings",
+            sheet.source,
+            f"{sheet.source}: skipped {len(frame) - end} lines that hold no readings: repeated "
+            "headers, or notes and totals at the end.",
+        )
+        return sheet._replace(frame=kept[:end])
+    return sheet._replace(frame=kept)
+
+
+def read_times(
+    time: pl.Series, source: str, options: ReadOptions, layout: Layout | None
+) -> tuple[np.ndarray, str | None]:
+    order = None
+    if time.dtype in (pl.Date, pl.Datetime):
+        seconds = time.dt.epoch("us").cast(pl.Float64).to_numpy() / 1e6
+    elif time.dtype.is_numeric():
+        seconds = dates.from_numbers(time.cast(pl.Float64).to_numpy())
+    else:
+        try:
+            fallback = layout.date_order if layout else None
+            seconds, order = dates.parse_column(time.cast(pl.String), options.date_order, fallback)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+    unread = np.flatnonzero(~np.isfinite(seconds))
+    for row in unread[:1000].tolist():
+        require(
+            cell_kind(str(time[row])) == "blank",
+            f"{source}: {str(time[row])[:40]!r} in row {row + 1} of {time.name!r} isn't a time. Mend that row, or pass "
+            "--time-column or --date-order.",
+        )
+    require(len(unread) < len(seconds), f"{source}: the time column {time.name!r} is empty. Pass --time-column.")
+    if len(unread):
+        note(
+            "files have rows without a time",
+            source,
+            f"{source}: {len(unread)} rows have no time, the first being row {unread[0] + 1}. Each "
+            "follows the row above it.",
+        )
+        seconds = (
+            pl.Series(seconds, nan_to_null=True).fill_null(strategy="forward").fill_null(strategy="backward").to_numpy()
+        )
+    return seconds, order
+
+
+def entity_names(column: pl.Series, source: str) -> pl.Series:
+    whole = column.dtype.is_float() and (column % 1 == 0).all()
+    names = (column.cast(pl.Int64) if whole else column).cast(pl.String).str.strip_chars()
+    if (blank := names.fill_null("") == "").any():
+        raise InputError(f"{source}: row {blank.arg_true()[0] + 1} has no entity in {column.name!r}. Fill it in.")
+    return names
+
+
+def read_records(
+    sheet: Sheet, options: ReadOptions, layout: Layout | None, units: Mapping[str, str] | None = None
+) -> Records:
+    """With a `layout`, exactly its channels are read. Without one, every column that is a reading is.
+
+    Cells are converted to the layout's units, or to the `units` that earlier sheets had.
+    """
+    sheet = _without_stray_lines(columns.place_columns(sheet, layout) if layout else sheet)
+    frame, source = sheet.frame, sheet.source
+    present = {key(name): name for name in frame.columns}
+    if layout:
+        lacking = [name for name in layout.channels if key(name) not in present]
+        require(
+            not lacking,
+            f"{source} lacks the column {listing(lacking)}, which the model was fitted on. It has "
+            f"{listing(frame.columns)}. Add or rename the column, or fit again with --ignore.",
+        )
+    kept = [present[key(name)] for name in (layout.channels if layout else options.keep) if key(name) in present]
+    ignored = {present[key(name)]: "--ignore" for name in options.ignore if key(name) in present}
+    spoken_for = {*kept, *ignored}
+    # An array is all readings. Only a file or a frame can hold times.
+    is_array = not sheet.named and all(dtype == pl.Float64 for dtype in frame.dtypes) and not options.time_column
+    times = () if is_array else columns.time_columns(frame, options, layout, spoken_for)
+    if options.rules < 2 and times and not options.time_column and dates.is_yearless(str(frame[times[0]][0])):
+        times = ()
+    entity = (None if options.entity_column else sheet.entity) or columns.entity_column(frame, options, layout, times)
+    label = columns.label_column(frame, options, spoken_for)
+
+    names = kept if layout else [name for name in frame.columns if name not in (*times, entity, label, *ignored)]
+    readings = columns.to_readings(sheet, names, options, layout, layout.units if layout else units)
+    left_out = ignored | readings.left_out | ({label: "a label"} if label else {})
+    if layout:
+        seen = {key(name) for name in (*layout.columns, *kept, *times, entity or "", *left_out)}
+        left_out |= {name: NEW_COLUMN for name in frame.columns if key(name) not in seen}
+        table = pl.DataFrame(
+            [readings.columns[own].alias(name) for own, name in zip(kept, layout.channels, strict=True)]
+        )
+    else:
+        for name, column in readings.columns.items():
+            if name not in kept and (reason := columns.why_not_a_channel(column, sheet.named)):
+                left_out |= {name: reason} if not is_array or len(names) > 1 else {}
+        table = pl.DataFrame([column for name, column in readings.columns.items() if name not in left_out])
+        reasons = listing(f"{name} ({reason})" for name, reason in left_out.items())
+        require(
+            table.width,
+            f"{source} has no column of readings. Left out: {reasons or 'none'}. Check --delimiter and --keep.",
+        )
+
+    if layout:
+        watched = {name: present.get(key(name)) for name in layout.text_columns}
+    else:
+        wordy = (name for name, reason in readings.left_out.items() if reason.startswith("text"))
+        watched = {name: name for name in wordy if has_few_values(frame[name])}
+        left_out |= {name: f"{left_out[name]}. It is watched for new values" for name in watched}
+    texts = pl.DataFrame({name: frame[own].cast(pl.String) for name, own in watched.items() if own})
+
+    options = dataclasses.replace(options, date_order=options.date_order or sheet.date_order)
+    time = columns.joined_time(frame, times) if times else None
+    seconds, order = read_times(time, source, options, layout) if time is not None else (None, None)
+    found = Layout(
+        tuple(table.columns), tuple(frame.columns), sheet.named, False, times, entity, order, readings.decimal
+    )
+    return Records(
+        table,
+        time,
+        seconds,
+        entity_names(frame[entity], source) if entity else None,
+        columns.to_labels(frame[label]) if label else None,
+        layout
+        or dataclasses.replace(
+            found,
+            fleet=entity is not None,
+            text_columns=tuple(watched),
+            rules=options.rules,
+            units={name: unit for name, unit in readings.units.items() if name in table.columns},
+        ),
+        left_out,
+        texts,
+    )
