@@ -13,9 +13,9 @@ from benchmarks import cases
 from mtad_jax.cli.process import use_every_core
 from mtad_jax.models import registry
 from mtad_jax.parallel import devices
+from mtad_jax.pipeline.windows import WindowScorer
 from mtad_jax.runs.cost import cost
 from mtad_jax.runs.run import environment
-from mtad_jax.scoring.windows import WindowScorer
 from mtad_jax.settings import Parallel, TrainingConfig
 from mtad_jax.support.machine import peak_memory_mb
 from mtad_jax.support.timing import stopwatch

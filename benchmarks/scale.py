@@ -30,13 +30,13 @@ def measure(
     name: str, changes: dict[str, Any], entities: int, rows: int, channels: int = cases.CHANNELS
 ) -> dict[str, Any]:
     use_every_core(keep_compiled=False)
-    from mtad_jax.engine.fleet import fit_fleet
-    from mtad_jax.engine.monitor import Monitor
     from mtad_jax.models import registry
+    from mtad_jax.online.detection import score_series
     from mtad_jax.parallel.devices import resolve_parallel
-    from mtad_jax.parallel.threads import on_every_core
+    from mtad_jax.pipeline.fitting import fit_fleet
     from mtad_jax.runs.run import environment
     from mtad_jax.support.timing import phase, stopwatch
+    from mtad_jax.tables import Series
 
     data = {str(index): one for index, one in enumerate(cases.fleet_rows(entities, 2 * rows, channels))}
     settings = registry.settings_for(name, channels, overrides=changes)
@@ -44,11 +44,7 @@ def measure(
         train = {entity: one[:rows] for entity, one in data.items()}
         fleet = fit_fleet(registry.build(name, settings.model), settings, [""] * channels, train)
         with phase("score"):  # both steps end in NumPy arrays, and so wait for the device
-            on_every_core(
-                lambda entity: Monitor(fleet, entity).update(data[entity][rows:]).score,
-                data,
-                entities * rows * channels,
-            )
+            score_series(fleet, {entity: Series.plain(values[rows:]) for entity, values in data.items()})
     point = {"model": name, "entities": entities, "rows": rows, "channels": channels}
     point |= {"peak_memory_mb": peak_memory_mb(), "parallel": resolve_parallel(settings.training.parallel)}
     return point | {part: seconds[part] for part in ("compile", "train", "score", "total")} | environment()

@@ -1,9 +1,12 @@
 """The sides of a race, each in processes of its own that answer one request at a time."""
 
 import contextlib
+import io
 import json
 import os
 import subprocess
+import tarfile
+import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -33,3 +36,17 @@ def side(commands: Sequence[Sequence[object]], environment: Mapping[str, str] | 
             return list(map(json.loads, answers))
 
         yield call
+
+
+@contextlib.contextmanager
+def with_release(release: str, line: Sequence[object]) -> Iterator[tuple[Side, Side]]:
+    """Two sides that run the same command: on this checkout, and on a release from its history."""
+    archive = subprocess.run(["git", "archive", release, "mtad_jax"], cwd=ROOT, capture_output=True, check=False)
+    require(archive.stdout, f"this copy lacks commit {release}. Run the benchmark in a full git clone.")
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+        with (
+            side([line], {"PYTHONPATH": str(ROOT)}) as ours,
+            side([line], {"PYTHONPATH": f"{folder}:{ROOT}"}) as theirs,
+        ):
+            yield ours, theirs

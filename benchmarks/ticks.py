@@ -6,20 +6,15 @@ The release comes from this repository's history.
 """
 
 import argparse
-import io
 import statistics
-import subprocess
 import sys
-import tarfile
-import tempfile
 from pathlib import Path
 from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
-from benchmarks.sides import ROOT, side
+from benchmarks.sides import with_release
 from mtad_jax.cli.process import command
-from mtad_jax.errors import require
 from mtad_jax.runs.markdown import markdown
 from mtad_jax.support.files import write_json
 from mtad_jax.support.outputs import require_safe
@@ -28,21 +23,14 @@ RELEASE = "5ecdc37"
 _TICKS_A_ROUND = 10  # so that each round holds the same share of the work that is done once a block
 
 
-def _unpack_release(folder: Path) -> None:
-    archive = subprocess.run(["git", "archive", RELEASE, "mtad_jax"], cwd=ROOT, capture_output=True, check=False)
-    require(archive.stdout, f"this copy lacks commit {RELEASE}. Run the benchmark in a full git clone.")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-
-
-def _measure(daily: bool, release: Path, arguments: argparse.Namespace) -> dict[str, Any]:
+def _measure(daily: bool, arguments: argparse.Namespace) -> dict[str, Any]:
     sizes = (arguments.entities, arguments.channels, arguments.history, (arguments.rounds + 1) * (_TICKS_A_ROUND + 1))
     line = (sys.executable, "-P", "-m", "benchmarks.ticker", *sizes, int(daily))
-    with side([line], {"PYTHONPATH": str(ROOT)}) as ours, side([line], {"PYTHONPATH": f"{release}:{ROOT}"}) as theirs:
-        rounds = [ours("rate", _TICKS_A_ROUND, True) + theirs("rate", 1, False) for _ in range(arguments.rounds + 1)][
-            1:
-        ]  # the first compiles
-    together, loop = map(statistics.median, zip(*rounds, strict=True))
+    with with_release(RELEASE, line) as (ours, theirs):
+        _, *rounds = (
+            ours("rate", _TICKS_A_ROUND, True) + theirs("rate", 1, False) for _ in range(arguments.rounds + 1)
+        )
+    together, loop = map(statistics.median, zip(*rounds, strict=True))  # without the first, which compiles
     fleet = {"entities": arguments.entities, "channels": arguments.channels, "daily": daily}
     return fleet | {"update_many": together, "released_loop": loop, "ratio": together / loop}
 
@@ -62,9 +50,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/ticks.json"))
     arguments = parser.parse_args()
     require_safe({"--out": arguments.out})
-    with tempfile.TemporaryDirectory() as release:
-        _unpack_release(Path(release))
-        results = [_measure(daily, Path(release), arguments) for daily in (False, True)]
+    results = [_measure(daily, arguments) for daily in (False, True)]
     write_json(arguments.out, results)
     print(f"{table(results)}wrote {arguments.out}")
 

@@ -29,7 +29,7 @@ def main() -> None:
         if not events:
             log.warning("%s raised no alert, so there is nothing to draw.", name)
             continue
-        worst = max(events, key=lambda event: event.severity)
+        worst = max(events, key=lambda event: event.severity or 0)
         maps = result.attention(worst.start, worst.end)
         require(maps, f"{base.model} has no attention. Choose one of the papers' models.")
         title = f"{base.model} on {name}, rows {worst.start} to {worst.end}"

@@ -11,8 +11,8 @@ import numpy as np
 from mtad_jax import datasets
 from mtad_jax.cli.arguments import names, run_parser, run_spec
 from mtad_jax.cli.process import command, use_every_core
-from mtad_jax.engine.monitor import Monitor
 from mtad_jax.models import registry
+from mtad_jax.online.detection import score_rows
 from mtad_jax.runs.markdown import markdown, number
 from mtad_jax.runs.run import finished
 from mtad_jax.runs.spec import RunSpec, short_name
@@ -36,7 +36,7 @@ def _against_the_mean(spec: RunSpec, entity: str) -> list[str]:
     fleet = saved_fleet(spec)
     recording = spec.source().load(datasets.data_root(spec.data_dir), entity, True)
     name = spec.dataset if spec.dataset in fleet.entities else entity
-    rows, span = Monitor(fleet, name).update(recording.test), fleet.entities[name].scaler.span
+    rows, span = score_rows(fleet, name, recording.test), fleet.entities[name].scaler.span
     missed, constant = (
         (((recording.test - one) / span) ** 2).sum(1) for one in (rows.expected, recording.train.mean(0))
     )

@@ -6,8 +6,8 @@ python experiments/cost.py --preset paper --dataset smd --entities machine-1-2 -
 from mtad_jax import datasets
 from mtad_jax.cli.arguments import names, run_parser, run_spec
 from mtad_jax.cli.process import command, use_every_core
-from mtad_jax.engine.fleet import fit_fleet
 from mtad_jax.models import registry
+from mtad_jax.pipeline.fitting import fit_fleet
 from mtad_jax.runs.cost import cost
 from mtad_jax.runs.markdown import markdown
 from mtad_jax.runs.study import publish

@@ -17,7 +17,7 @@ from typing import Any
 ROOT = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(ROOT))
 
-from benchmarks import first_answer, latency, scale, service, speed, ticks
+from benchmarks import first_answer, latency, release, scale, service, speed, ticks
 from mtad_jax.models import registry
 from mtad_jax.runs import ablations
 from mtad_jax.runs.markdown import (
@@ -240,6 +240,7 @@ TABLES: dict[str, Callable[[], str]] = {
     "service": lambda: service.table(_benchmark("service")),
     "first_answer": lambda: first_answer.table(_benchmark("first_answer")),
     "ticks": lambda: ticks.table(_benchmark("ticks")),
+    "release": lambda: release.table(_benchmark("release")),
     "latency": lambda: latency.table(_benchmark("latency")),
 }
 

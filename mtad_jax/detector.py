@@ -10,27 +10,23 @@ from typing import Any, Self
 
 import numpy as np
 
-from mtad_jax.engine import store
-from mtad_jax.engine.building import model_and_settings, usual_settings
-from mtad_jax.engine.description import describe, set_aside
-from mtad_jax.engine.detection import traces_of
-from mtad_jax.engine.fleet import Fleet, fit_fleet
-from mtad_jax.engine.scanning import trusted_rows
-from mtad_jax.engine.sizing import left_out, longest_stretches
-from mtad_jax.errors import listing, require, require_known
+from mtad_jax.errors import require, require_known
 from mtad_jax.models import registry
 from mtad_jax.models.contract import Model
+from mtad_jax.online.detection import model_for_each, traces_of
+from mtad_jax.online.scanning import trusted_rows
+from mtad_jax.pipeline import store
+from mtad_jax.pipeline.building import Request
+from mtad_jax.pipeline.fleet import Fleet
+from mtad_jax.report.description import describe, warn_of_set_aside
 from mtad_jax.result import Result
 from mtad_jax.stream import Stream
-from mtad_jax.support.forking import JAX, require_not_forked
 from mtad_jax.support.locks import claimed
 from mtad_jax.support.outputs import require_safe
 from mtad_jax.support.pickling import Closures
-from mtad_jax.support.progress import log
-from mtad_jax.tables import Layout, ReadOptions, Series, Table, read_table
+from mtad_jax.tables import Layout, ReadOptions, Table, read_table
 from mtad_jax.tables.exclusion import usable_rows
 from mtad_jax.tables.formats.sources import stem
-from mtad_jax.tables.schema.columns import need
 from mtad_jax.tables.summary import summary
 from mtad_jax.training.history import LoggedStep, Logging
 
@@ -58,8 +54,7 @@ def detect_table(
     stream: Stream | None = None,
 ) -> Result:
     """With a `stream`, scoring goes on from its state, and the rows that it has seen are left out."""
-    require_not_forked(JAX)
-    traces = traces_of(fleet, table, model_of, hindsight, stream)
+    traces = traces_of(fleet, table, model_of, hindsight, stream.session if stream else None)
     return Result(fleet, traces, table.fleet, stream.heard() if stream else None, table.source)
 
 
@@ -162,35 +157,8 @@ class Detector:
         given |= {name: getattr(self, name) for name in ("time_column", "entity_column") if getattr(self, name)}
         return ReadOptions(**given)
 
-    def _target_override(self, channels: tuple[str, ...]) -> dict[str, Any]:
-        given = _names(self.targets)
-        indices = tuple(channels.index(need(one, channels, "target")) if isinstance(one, str) else one for one in given)
-        return {"model.targets": indices} if indices else {}
-
-    def _fit_fleet(
-        self,
-        channels: tuple[str, ...],
-        entities: Mapping[str, Series],
-        usable: Mapping[str, np.ndarray],
-        checkpoints: Path | None = None,
-        on_all_hosts: Sequence[int] = (),
-        logging: Logging | None = None,
-    ) -> Fleet:
-        require_not_forked(JAX)
-        stretches = longest_stretches(usable)
-        lengths = on_all_hosts or list(stretches.values())
-        overrides = self._overrides() | self._target_override(channels)
-        model, settings = model_and_settings(self.model, len(channels), lengths, self.preset, self.seed, overrides)
-        short = set(left_out(stretches, lengths, settings.model.window))
-        entities = {name: series for name, series in entities.items() if name not in short}
-        train, seconds, texts = (
-            {name: getattr(series, part) for name, series in entities.items()}
-            for part in ("values", "row_seconds", "row_texts")
-        )
-        fleet = fit_fleet(model, settings, channels, train, usable, checkpoints, seconds, texts, logging)
-        if not on_all_hosts:
-            fleet.require_survivors()
-        return fleet
+    def _request(self) -> Request:
+        return Request(self.model, self.preset, self.seed, self._overrides(), _names(self.targets))
 
     def read_to_fit(self, data: Any) -> tuple[Table, dict[str, np.ndarray]]:
         if isinstance(self.model, str):
@@ -232,19 +200,10 @@ class Detector:
 
         Training goes on from any `checkpoints`. For one host's share, `on_all_hosts` has every `longest_stretches`.
         """
-        self.fleet_ = self._fit_fleet(table.layout.channels, table.entities, usable, checkpoints, on_all_hosts, logging)
-        self.layout_ = table.layout
-        usual = usual_settings(self.model, len(table.layout.channels), self.preset, self.seed, {}).flat()
-        self._overridden = {name: usual[name] for name in self._threshold_overrides()}  # for when they are unset
-        aside = [
-            f"{name + ' ' if table.fleet else ''}{stretch}"
-            for name, fitted in self.fleet_.entities.items()
-            for stretch in set_aside(self.fleet_, fitted)
-        ]
-        if aside:
-            log.warning(
-                "set aside, because they look like faults: %s. --set data.trim=false keeps them.", listing(aside, 4)
-            )
+        request, channels = self._request(), table.layout.channels
+        self.fleet_ = request.fit(channels, table.entities, usable, checkpoints, on_all_hosts, logging)
+        self.layout_, self._overridden = table.layout, request.usual(len(channels), self._threshold_overrides())
+        warn_of_set_aside(self.fleet_, table.fleet)
         self._training: Table | None = table
         self._training_result: Result | None = None
         return self
@@ -252,7 +211,7 @@ class Detector:
     def scan(self, data: Any) -> Result:
         """Find the anomalies in one table, with no other to learn from. It reads later rows, and keeps no model."""
         table, usable = self.read_to_fit(data)
-        fit = functools.partial(self._fit_fleet, table.layout.channels)
+        fit = functools.partial(self._request().fit, table.layout.channels)
         fleet = fit(table.entities, trusted_rows(table.entities, usable, fit))
         return detect_table(dataclasses.replace(fleet, units=table.layout.units), table, hindsight=True)
 
@@ -285,16 +244,9 @@ class Detector:
     def detect_read(self, table: Table, entity: str | None, hindsight: bool, stream: Stream | None) -> Result:
         """`detect`, on a table that is already read."""
         fleet = self.fitted()
-        if stream and any(series.seconds is None for series in table.entities.values()):
-            log.warning("the rows have no times, so all of them count as new.")
-        if entity is None and table.fleet and self.layout_.fleet:
-            return detect_table(fleet, table, str, hindsight, stream)
-        require(entity is None or not table.fleet, "the table names its own entities, so drop --entity.")
-        require(
-            not stream or len(table.entities) == 1, "a state follows one series for each model. Pass one entity's rows."
+        return detect_table(
+            fleet, table, model_for_each(fleet, self.layout_, table, entity, bool(stream)), hindsight, stream
         )
-        chosen = fleet.only_entity() if entity is None else entity
-        return detect_table(fleet, table, lambda name: chosen, hindsight, stream)
 
     @contextlib.contextmanager
     def detecting(

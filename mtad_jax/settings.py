@@ -18,7 +18,15 @@ ThresholdName = Literal[
     "adaptive", "pot", "spot", "ndt", "ndt-channels", "quantile", "ndt-rolling", "pot-on-test", "steady"
 ]
 THRESHOLDS = typing.get_args(ThresholdName)
-ConditionKind = Literal["stuck", "missing", "silent", "drift", "new-value", "unknown-entity"]
+# Each has a file in pipeline/conditions.
+ConditionKind = Literal[
+    "stuck",
+    "missing",
+    "silent",
+    "drift",
+    "new-value",
+    "unknown-entity",
+]
 CONDITION_KINDS = typing.get_args(ConditionKind)
 VUS_BUFFER, DELAY = 100, 10  # rows: the metrics' defaults
 

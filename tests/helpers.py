@@ -10,8 +10,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from mtad_jax.engine.fleet import fit_fleet
 from mtad_jax.models import registry
+from mtad_jax.pipeline.fitting import fit_fleet
 
 ROOT = Path(__file__).resolve().parent.parent
 CLOSED_FORMS = ("auto", "random", "pca", "linear")

@@ -8,8 +8,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from mtad_jax import Detector, InputError, models
-from mtad_jax.engine.building import model_and_settings
 from mtad_jax.models import registry
+from mtad_jax.pipeline.building import model_and_settings
 from tests.helpers import QUICK_NETWORK, assert_close, tiny_overrides, waves
 
 TRAIN, TEST = waves(400), waves(300, start=400)

@@ -11,9 +11,9 @@ from mtad_jax.cli.multi_host import all_shares, finish_share, require_same, team
 from mtad_jax.cli.opening import open_detector
 from mtad_jax.cli.results import write_outputs
 from mtad_jax.detector import require_state_suits
-from mtad_jax.engine.trace import Trace
-from mtad_jax.engine.trace_files import read_traces, write_traces
 from mtad_jax.errors import require
+from mtad_jax.online.trace import Trace
+from mtad_jax.online.trace_files import read_traces, write_traces
 from mtad_jax.result import Result
 from mtad_jax.support import checkpoints
 from mtad_jax.support.files import write_json

@@ -5,7 +5,7 @@ import shutil
 
 from mtad_jax.cli.multi_host import wants_many_hosts, work_folder
 from mtad_jax.cli.opening import new_detector
-from mtad_jax.engine import store
+from mtad_jax.pipeline import store
 from mtad_jax.support.progress import log
 
 

@@ -8,12 +8,12 @@ from typing import Any
 
 from mtad_jax.cli.multi_host import all_shares, finish_share, team_at, work_folder
 from mtad_jax.detector import Detector
-from mtad_jax.engine import store
-from mtad_jax.engine.building import Choice
-from mtad_jax.engine.fleet import Fleet, all_diverged
-from mtad_jax.engine.sizing import longest_stretches
 from mtad_jax.errors import require
 from mtad_jax.parallel.hosts import Team
+from mtad_jax.pipeline import store
+from mtad_jax.pipeline.building import Choice
+from mtad_jax.pipeline.fleet import Fleet, all_diverged
+from mtad_jax.pipeline.sizing import longest_stretches
 from mtad_jax.support.files import write_json
 from mtad_jax.support.progress import log
 from mtad_jax.tables import Table, read_table

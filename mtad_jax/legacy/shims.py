@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from mtad_jax.engine.trace import Trace
+from mtad_jax.online.events import Event
+from mtad_jax.online.trace import Trace
+from mtad_jax.report.attention import attention_around
+from mtad_jax.report.document import subject_of
 from mtad_jax.report.drawing import attention_maps, bin_starts, peak_rows, subject_payload
 from mtad_jax.report.encoding import floats
 from mtad_jax.result import Result
-from mtad_jax.scoring.diagnosis import Event
 
 _TIME_MARKS, _EVENT_POINTS, _EVENT_CHANNELS = 2000, 200, 4
 
@@ -30,14 +32,15 @@ def _channel(result: Result, trace: Trace, event: Event, name: str) -> dict[str,
 
 def entity_payload(result: Result, events: list[Event], entity_count: int, labels: np.ndarray | None) -> dict[str, Any]:
     (name,) = result
-    subject, trace = result._subject(name, name)._replace(labels=labels), result.traces[name]
+    fleet, trace = result.fleet, result.traces[name]
+    subject = subject_of(fleet, name, trace)._replace(labels=labels)
     marks = bin_starts(len(subject.score), _TIME_MARKS)
     details = [
         {field: getattr(event, field) for field in ("start", "end", "severity")}
         | {"when": [str(time) for time in trace.time_at([event.start, event.end, event.peak])]}
-        | {"channels": [_channel(result, trace, event, channel) for channel in finding.channels[:_EVENT_CHANNELS]]}
-        | {"attention": attention_maps(subject, finding.attention())}
-        for event, finding in zip(events, result._findings(name, name, events), strict=False)
+        | {"channels": [_channel(result, trace, event, channel) for channel in event.channels[:_EVENT_CHANNELS]]}
+        | {"attention": attention_maps(subject, attention_around(fleet, trace, event.start, event.end))}
+        for event in events
     ]
     return subject_payload(subject, entity_count) | {
         "markStep": int(marks[1]) if len(marks) > 1 else 1,

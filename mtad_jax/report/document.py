@@ -1,72 +1,132 @@
 """Writes the report: one HTML file that needs no network."""
 
 import collections
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from mtad_jax.metrics import Labels, Scored, evaluate
+from mtad_jax.online.events import ANOMALY, Event
+from mtad_jax.online.trace import Trace
+from mtad_jax.pipeline.fleet import Fleet
+from mtad_jax.report.attention import attention_around
 from mtad_jax.report.drawing import attention_maps, close_up, subject_payload
+from mtad_jax.report.reasons import how_long, in_column_order, reason
 from mtad_jax.report.shell import render
-from mtad_jax.report.subject import Finding, Subject
+from mtad_jax.report.subject import Subject
 from mtad_jax.report.time_axis import zone_offset
-from mtad_jax.settings import Settings
 from mtad_jax.support.files import write_text
 
 _METRICS = {"auc_pr": "AUC-PR", "f1": "F1", "precision": "Precision", "recall": "Recall", "fpr": "False-positive rate"}
 _MOST_LISTED, _MOST_CLOSE_UPS, _MOST_MAPS = 2500, 150, 40  # each of events and of conditions
 
 
-def _by_importance(findings: Sequence[Finding]) -> Iterator[tuple[int, int]]:
+def subject_of(fleet: Fleet, title: str, trace: Trace) -> Subject:
+    labels, rows, place = trace.series.labels, trace.rows, trace.series.place
+    given = Scored(rows.score[place], rows.is_anomaly[place])
+    return Subject(
+        *(title, fleet.channels, fleet.targets, trace.readings),
+        *(rows.score, rows.threshold, rows.is_anomaly, rows.contribution),
+        usual=partial(trace.usual, fleet.entities[trace.model]),
+        units=fleet.units,
+        seconds=trace.row_seconds,
+        sample_time=str(trace.time_at([0])[0]),
+        labels=None if labels is None else labels[trace.input_row],
+        metrics=None if labels is None else evaluate(Labels(labels), given, buffer=0),
+    )
+
+
+def _placed(title: str, trace: Trace, event: Event) -> Event:
+    rows = [max(event.start, 0), event.end]
+    start, end = rows if trace.row_seconds is None else trace.row_seconds[rows].tolist()
+    return dataclasses.replace(event, entity=title, start_time=start, end_time=end)
+
+
+def _by_importance(events: Sequence[Event]) -> Iterator[tuple[int, int]]:
     """The rank and index of those to list. Every entity's worst comes before any entity's second."""
-    for events in (True, False):
-        chosen = [index for index, one in enumerate(findings) if (one.kind == "anomaly") == events]
-        chosen.sort(key=lambda at: (-(findings[at].severity or 0), findings[at].span[0] - findings[at].span[1]))
+    for anomalies in (True, False):
+        chosen = [index for index, event in enumerate(events) if (event.kind == ANOMALY) == anomalies]
+        chosen.sort(
+            key=lambda index: (-(events[index].severity or 0), events[index].start_time - events[index].end_time)
+        )
         seen, turn = collections.Counter[str](), {}
         for index in chosen:
-            turn[index] = seen[findings[index].entity]
-            seen[findings[index].entity] += 1
+            turn[index] = seen[events[index].entity]
+            seen[events[index].entity] += 1
         yield from enumerate(sorted(chosen, key=turn.__getitem__)[:_MOST_LISTED])
 
 
-def _records(findings: Sequence[Finding], subjects: Mapping[str, Subject]) -> list[dict[str, Any]]:
-    records = []
-    for rank, index in _by_importance(findings):
-        one = findings[index]
-        subject = subjects.get(one.entity)
+def _records(
+    fleet: Fleet, events: Sequence[Event], traces: Mapping[str, Trace], subjects: Mapping[str, Subject]
+) -> Iterator[dict[str, Any]]:
+    clocks = {name: trace.row_seconds for name, trace in traces.items() if trace.row_seconds is not None}
+    intervals = {
+        name: float(np.median(np.diff(seconds))) if len(seconds) > 1 else 0 for name, seconds in clocks.items()
+    }
+    for rank, index in _by_importance(events):
+        event, subject = events[index], subjects.get(events[index].entity)
         offset = zone_offset(like) if (like := subject or next(iter(subjects.values()), None)) else 0
-        record = {name: getattr(one, name) for name in ("entity", "kind", "when", "lasted", "severity")}
-        record |= {"id": index + 1, "from": one.span[0] + offset, "to": one.span[1] + offset, "reason": one.reason()}
-        record |= {"channels": list(one.channels), "shares": [round(share, 3) for share in one.shares]}
-        if subject and one.rows and rank < _MOST_CLOSE_UPS:
-            record["curves"] = close_up(subject, *one.rows, one.channels)
-            record["attention"] = attention_maps(subject, one.attention()) if rank < _MOST_MAPS else []
-        records.append(record)
-    return records
+        record = {name: getattr(event, name) for name in ("entity", "kind", "severity", "reason", "channels")}
+        record |= {"id": index + 1, "from": event.start_time + offset, "to": event.end_time + offset}
+        seconds = event.end_time - event.start_time if clocks else None
+        if event.written_times:
+            when, lasted = (
+                [times[0] for times in event.written_times],
+                how_long(event.kind, 0, seconds) if clocks else "",
+            )
+        else:
+            trace, rows = traces[event.entity], (max(event.start, 0), event.end)
+            when, interval = list(trace.time_at([*rows])), intervals.get(event.entity)
+            lasted = how_long(event.kind, rows[1] - rows[0] + 1, None if interval is None else seconds, interval or 0)
+            record["reason"] = reason(fleet, trace, event)
+            record["channels"] = event.channels if event.blame else in_column_order(fleet, trace, event.channels)
+            if subject and rank < _MOST_CLOSE_UPS:
+                maps = attention_around(fleet, trace, *rows) if rank < _MOST_MAPS and event.kind == ANOMALY else {}
+                record |= {
+                    "curves": close_up(subject, *rows, record["channels"]),
+                    "attention": attention_maps(subject, maps),
+                }
+        record["when"] = [f"{time:.12g}" if isinstance(time, float) else str(time) for time in when]
+        yield record | {"lasted": lasted, "shares": [round(share, 3) for share in event.shares]}
 
 
 def write_document(
     path: Path,
     source: str | None,
-    subjects: Sequence[Subject],
-    findings: Sequence[Finding],
-    settings: Settings,
-    diverged: Sequence[str],
+    fleet: Fleet,
+    traces: Mapping[str, Trace],
+    silences: Sequence[Event],
+    joining: tuple[int, int],
     protocol: Sequence[str] = (),
 ) -> None:
-    counts = collections.Counter((one.entity, one.kind == "anomaly") for one in findings)
+    """`traces` are by title, and `joining` is the events' least duration and their merge gap."""
+    subjects = {
+        name: subject_of(fleet, name, trace)
+        for name, trace in traces.items()
+        if np.isfinite(trace.rows.score[:1]).any()
+    }
+    events = list(silences)
+    for name, trace in traces.items():
+        alerts = trace.events(fleet.targets, *joining) if name in subjects else []
+        events += [_placed(name, trace, event) for event in alerts + trace.condition_events]
+    counts = collections.Counter((event.entity, event.kind == ANOMALY) for event in events)
     entities = [
-        subject_payload(one, len(subjects))
-        | {"metrics": one.metrics and [one.metrics[name] for name in _METRICS]}
-        | {"eventCount": counts[one.name, True], "conditionCount": counts[one.name, False]}
-        for one in subjects
+        subject_payload(subject, len(subjects))
+        | {"metrics": subject.metrics and [subject.metrics[metric] for metric in _METRICS]}
+        | {"eventCount": counts[name, True], "conditionCount": counts[name, False]}
+        for name, subject in subjects.items()
     ]
     data = {
         "entities": entities,
-        "events": _records(findings, {one.name: one for one in subjects}),
-        "found": len(findings),
-        "metrics": list(_METRICS.values()) if any(one.metrics for one in subjects) else [],
+        "events": list(_records(fleet, events, traces, subjects)),
+        "found": len(events),
+        "metrics": list(_METRICS.values()) if any(subject.metrics for subject in subjects.values()) else [],
     }
-    channels = settings.model.outputs
+    settings, diverged, channels = fleet.settings, fleet.diverged, len(fleet.targets)
     threshold = "the published protocol's" if protocol else settings.threshold.name
     warnings = [f"These alerts follow a paper's own protocol, which may read later rows. {' '.join(protocol)}"]
     warnings = warnings * bool(protocol) + [f"Diverged, and not scored: {', '.join(diverged)}"] * bool(diverged)

@@ -23,19 +23,3 @@ class Subject(NamedTuple):
     sample_time: str = ""  # as the user wrote it, which tells how to label the time axis
     labels: np.ndarray | None = None
     metrics: Mapping[str, float | None] | None = None
-
-
-class Finding(NamedTuple):
-    """An event or a condition. `span` is in seconds, or in rows for a table without times."""
-
-    entity: str
-    kind: str
-    span: tuple[float, float]
-    when: Sequence[str]  # its start and end, as the user wrote them
-    lasted: str
-    reason: Callable[[], str]
-    channels: Sequence[str] = ()
-    shares: Sequence[float] = ()
-    severity: float | None = None
-    rows: tuple[int, int] | None = None  # its first and last, if it has any
-    attention: Callable[[], Mapping[str, tuple[np.ndarray, np.ndarray]]] = dict  # each map before and during it

@@ -8,9 +8,9 @@ from typing import Any
 from mtad_jax import datasets
 from mtad_jax.datasets.recording import Recording
 from mtad_jax.detector import detect_table
-from mtad_jax.engine.fleet import fit_fleet
 from mtad_jax.errors import require
 from mtad_jax.models import registry
+from mtad_jax.pipeline.fitting import fit_fleet
 from mtad_jax.runs.share import Share
 from mtad_jax.runs.spec import RunSpec
 from mtad_jax.support.progress import log

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mtad_jax.datasets.recording import Recording
-from mtad_jax.engine.fleet import Fleet
-from mtad_jax.engine.monitor import Monitor, Rows
-from mtad_jax.engine.trace import Trace
 from mtad_jax.errors import listing
 from mtad_jax.metrics import Labels, Scored
 from mtad_jax.models import registry
+from mtad_jax.online.detection import score_rows
+from mtad_jax.online.outputs import Rows
+from mtad_jax.online.trace import Trace
+from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.runs.fitting import fit_recordings, load_recordings
 from mtad_jax.runs.protocols import JOINED_SETS, Level, Protocol, protocol_of, steps
 from mtad_jax.runs.share import Share
@@ -110,7 +111,7 @@ def _overrides(spec: RunSpec, protocol: Protocol) -> dict[str, Any]:
 def _sources(spec: RunSpec, fleet: Fleet, trace: Trace, recording: Recording) -> dict[str, Errors]:
     """The errors of the model, of one that is pure noise, and of one that always expects the training mean."""
     learnt = slice(None) if recording.usable is None else recording.usable
-    own = Errors(Monitor(fleet, trace.model).update(recording.train).contribution[learnt], trace.rows.contribution)
+    own = Errors(score_rows(fleet, trace.model, recording.train).contribution[learnt], trace.rows.contribution)
     rng, scaler = np.random.default_rng(entity_seed(spec.seed, trace.model)), fleet.entities[trace.model].scaler
     targets = list(fleet.model.config.target_indices)
     train, test = (np.nan_to_num(scaler.scale(rows)[:, targets]) for rows in (recording.train[learnt], recording.test))

@@ -14,12 +14,12 @@ import jax
 import numpy as np
 
 from mtad_jax import __version__, datasets
-from mtad_jax.engine import store
 from mtad_jax.errors import require
 from mtad_jax.metrics.summary import mean_over
 from mtad_jax.models import registry
 from mtad_jax.parallel.devices import device_memory_mb
 from mtad_jax.parallel.hosts import Team
+from mtad_jax.pipeline import store
 from mtad_jax.result import Result
 from mtad_jax.runs import curves
 from mtad_jax.runs.fitting import fit_and_score

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from mtad_jax.engine import store
 from mtad_jax.metrics.statistics import LEVEL, mean_of
 from mtad_jax.metrics.summary import mean_over
+from mtad_jax.pipeline import store
 from mtad_jax.runs.curves import read_history, write_history
 from mtad_jax.runs.run import METRICS, REPORT, finished, forget_earlier_run, require_outputs
 from mtad_jax.runs.spec import RunSpec

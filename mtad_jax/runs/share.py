@@ -4,11 +4,11 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from mtad_jax.engine import store
-from mtad_jax.engine.fleet import Fleet
-from mtad_jax.engine.trace_files import read_traces, write_traces
 from mtad_jax.metrics import Labels
 from mtad_jax.metrics.root_cause import Cause
+from mtad_jax.online.trace_files import read_traces, write_traces
+from mtad_jax.pipeline import store
+from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.result import Trace
 from mtad_jax.support.files import write_json
 from mtad_jax.training.history import as_json, from_json

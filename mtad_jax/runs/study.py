@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from mtad_jax import datasets
-from mtad_jax.engine import store
-from mtad_jax.engine.fleet import Fleet
 from mtad_jax.metrics import Labels
+from mtad_jax.pipeline import store
+from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.runs.markdown import bracketed, markdown, with_spread
 from mtad_jax.runs.run import finished
 from mtad_jax.runs.seeds import Runs as Runs

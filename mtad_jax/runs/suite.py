@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mtad_jax.engine.detection import with_hindsight
 from mtad_jax.errors import require
 from mtad_jax.metrics import Labels
 from mtad_jax.metrics.summary import headline
+from mtad_jax.online.detection import with_hindsight
 from mtad_jax.runs.markdown import markdown, number
 from mtad_jax.runs.share import Share
 from mtad_jax.thresholds import make_rule

@@ -1,4 +1,4 @@
-"""The fleet in memory: each entity's record, scorer and open incidents. The store can rebuild all of it."""
+"""The fleet in memory: each entity's record, scorer and open events. The store can rebuild all of it."""
 
 import collections
 import contextlib
@@ -10,12 +10,13 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from mtad_jax.online import state
 from mtad_jax.service.config import ServiceConfig
-from mtad_jax.service.scorer import Scorer, stretches
+from mtad_jax.service.scorer import Scorer, score
 from mtad_jax.service.store.database import Database, unusable
 from mtad_jax.service.store.event_log import EventLog
 from mtad_jax.service.store.model_store import ModelStore
-from mtad_jax.service.store.records import Entity, Incident
+from mtad_jax.service.store.records import Entity, StoredEvent
 from mtad_jax.service.store.row_log import RowLog
 from mtad_jax.support.stopping import uninterrupted
 
@@ -36,9 +37,9 @@ class EntityRegistry:
 
     def _read(self) -> None:
         self.entities = {one.name: one for one in self.database.load(Entity, "SELECT * FROM entities")}
-        self.open: dict[str, list[Incident]] = collections.defaultdict(list)
-        for incident in self.events.open_ones():
-            self.open[incident.entity].append(incident)
+        self.open: dict[str, list[StoredEvent]] = collections.defaultdict(list)
+        for event in self.events.open_ones():
+            self.open[event.entity].append(event)
 
     @contextlib.contextmanager
     def changing(self) -> Iterator[None]:
@@ -49,14 +50,19 @@ class EntityRegistry:
                 with self.database.transaction():
                     yield
             except BaseException as error:
-                self._scorers = {name: one for name, one in self._scorers.items() if name not in self._touched}
+                for name in self._touched:
+                    self._drop_scorer(name)
                 self._read()
                 if isinstance(error, sqlite3.OperationalError):
                     raise StoreFailed(unusable(self.database.path, error)) from error
                 raise
 
+    def _drop_scorer(self, name: str) -> None:
+        if scorer := self._scorers.pop(name, None):
+            scorer.runner.drop(name)
+
     def save(self, entity: Entity) -> None:
-        self.database.save("entities", entity)
+        self.database.save("entities", entity, vars(entity))
 
     def entity(self, name: str, labels: Mapping[str, str]) -> Entity:
         if name not in self.entities:
@@ -79,10 +85,10 @@ class EntityRegistry:
     ) -> None:
         entity.model, entity.member, entity.warm_from, entity.silence_limit = model, member, warm_from, None
         if model and member:
-            limit = self.models[model].fleet.entities[member].conditions.get("silent", {}).get("limit", np.inf)
-            entity.silence_limit = float(limit) if np.isfinite(limit) else None
+            limit = self.models[model].fleet.entities[member].silence_limit
+            entity.silence_limit = limit if np.isfinite(limit) else None
         self._touched.add(entity.name)
-        self._scorers.pop(entity.name, None)
+        self._drop_scorer(entity.name)
         self.database.run("DELETE FROM snapshots WHERE entity = ?", entity.id)
         self.database.run("INSERT OR REPLACE INTO learnt_series VALUES (?, ?)", entity.id, json.dumps(keys or []))
 
@@ -94,38 +100,37 @@ class EntityRegistry:
         if entity.name not in self._scorers:
             (keys,) = self.database.run("SELECT keys FROM learnt_series WHERE entity = ?", entity.id).fetchone()
             learnt = frozenset(json.loads(keys)) if self.config.source else None
-            scorer = Scorer(self.models[entity.model], entity.member, learnt)
+            scorer = Scorer(self.models[entity.model], entity.name, entity.member, learnt)
             first = max(entity.warm_from, entity.next_row - _MOST_REPLAYED)
             query = "SELECT next_row, arrays FROM snapshots WHERE entity = ? AND identity = ?"
             if saved := self.database.run(query, entity.id, scorer.identity).fetchone():
                 first = saved["next_row"]
-                scorer.restore(saved["arrays"])
+                scorer.runner.restore(entity.name, entity.member, state.from_bytes(saved["arrays"]))
             if logged := self.rows.as_they_came(entity, first):
-                for part in stretches(logged.arrival):
-                    scorer.score(part)
+                score([scorer], [logged.arrival])
             self._scorers[entity.name] = scorer
         return self._scorers[entity.name]
 
     def take_snapshot(self, entity: Entity) -> None:
         if scorer := self.scorer(entity):
-            cells = (entity.id, scorer.identity, entity.next_row, scorer.snapshot())
+            cells = (entity.id, scorer.identity, entity.next_row, state.to_bytes(scorer.runner.state_of(entity.name)))
             self.database.run("INSERT OR REPLACE INTO snapshots VALUES (?, ?, ?, ?)", *cells)
 
-    def record(self, incident: Incident) -> None:
-        self.events.save(incident)
-        others = [one for one in self.open.pop(incident.entity, ()) if one.id != incident.id]
-        if still_open := others + [incident] * (incident.closed_at is None):
-            self.open[incident.entity] = still_open
+    def record(self, event: StoredEvent) -> None:
+        self.events.save(event)
+        others = [one for one in self.open.pop(event.entity, ()) if one.id != event.id]
+        if still_open := others + [event] * (event.closed_at is None):
+            self.open[event.entity] = still_open
 
     def close_all(self, entity: Entity) -> None:
-        for incident in list(self.open.get(entity.name, ())):
-            incident.closed_at = time.time()
-            self.record(incident)
+        for event in list(self.open.get(entity.name, ())):
+            event.closed_at = time.time()
+            self.record(event)
 
     def retire(self, entity: Entity) -> None:
         """Its events stay."""
         self.close_all(entity)
-        self._scorers.pop(entity.name, None)
+        self._drop_scorer(entity.name)
         del self.entities[entity.name]
         self.database.run("DELETE FROM entities WHERE id = ?", entity.id)
 

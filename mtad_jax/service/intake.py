@@ -1,29 +1,29 @@
 """New rows are scored and stored, and open or close events. Callers hold `EntityRegistry.changing`."""
 
+import itertools
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mtad_jax.engine.episodes import UNKNOWN_ENTITY
-from mtad_jax.engine.findings import how_long
+from mtad_jax.online.events import ANOMALY, SILENT, UNKNOWN_ENTITY, Event, Tracker, severity
+from mtad_jax.pipeline.conditions import unknown_entity
+from mtad_jax.report.reasons import how_long
 from mtad_jax.service import explaining
 from mtad_jax.service.arrivals import Arrival
 from mtad_jax.service.config import LOOKBACK_SECONDS
 from mtad_jax.service.entity_registry import EntityRegistry
 from mtad_jax.service.health import Health
-from mtad_jax.service.scorer import Held, Scored, Scorer, stretches
+from mtad_jax.service.scorer import Outcome, Scorer, score, stretches
 from mtad_jax.service.silence import Silence
-from mtad_jax.service.store.records import Entity, Incident
+from mtad_jax.service.store.records import Entity, StoredEvent
 from mtad_jax.service.store.row_log import Results
-from mtad_jax.service.tracking import Tracker
 from mtad_jax.support.clocks import is_date
 
 _SNAPSHOT_ROWS = 100
 _FEWEST_KEPT, _MOST_KEPT, _MOST_KEPT_TO_FIT, _UNTIMED_KEPT = 500, 20_000, 100_000, 5000
 _WARMING_ROWS, _WARMING_MARGIN = 200, 50
-_UNKNOWN = "unknown-entity"
 
 
 class Intake:
@@ -42,45 +42,57 @@ class Intake:
         to_fit = min(config.history / self.interval, _MOST_KEPT_TO_FIT) if config.refit and not config.source else 0
         return int(max(min(config.keep / self.interval, _MOST_KEPT), to_fit, config.least_rows, _FEWEST_KEPT))
 
-    def _is_real(self, held: Held) -> bool:
+    def _is_real(self, condition: Event, repeats: np.ndarray | None) -> bool:
         """A dead target's last sample is repeated for a while, and it is then silent and not stuck."""
-        if held.kind != "stuck" or not self._config.source or not held.all_repeat:
-            return held.kind != "silent"
-        return (held.stop - held.since - 2) * self._config.source.step > LOOKBACK_SECONDS
+        if condition.kind != "stuck" or not self._config.source or repeats is None or not repeats[condition.end]:
+            return condition.kind != SILENT
+        return (condition.rows - 2) * self._config.source.step > LOOKBACK_SECONDS
 
-    def _track(self, entity: Entity, at: np.ndarray, results: Results | None, held: list[Held]) -> list[Incident]:
-        earlier = self._registry.open.get(entity.name, [])
-        tracker = Tracker(entity, earlier, at, self.interval or 0, self._config.merge_gap)
-        if results:
-            tracker.follow_alerts(results)
-        for one in sorted(filter(self._is_real, held), key=lambda one: one.start):
-            tracker.follow_condition(one)
-        tracker.close_those_over()
-        return tracker.incidents
+    def _track(self, entity: Entity, at: np.ndarray, outcome: Outcome) -> Iterator[StoredEvent]:
+        """The events that were open or have begun, with their times, and closed if they are over."""
+        first, (results, conditions, repeats) = entity.next_row, outcome
+        tracker = Tracker(self._registry.open.get(entity.name, []), first, self._config.merge_gap)
+        channels = [set(event.tally) for event in tracker.events]
+        if results and results.is_anomaly.any():
+            severities = severity(results.score, results.threshold)
+            tracker.follow_alerts(results.is_anomaly, severities, results.contribution, results.targets)
+        tracker.follow_conditions(condition for condition in conditions if self._is_real(condition, repeats))
+        for event, before in itertools.zip_longest(tracker.events, channels):
+            if not isinstance(event, StoredEvent):
+                since = event.start - first
+                event = StoredEvent.opened(
+                    entity, event, float(at[max(since, 0)] + min(since, 0) * (self.interval or 0))
+                )
+            if event.end >= first:
+                event.end_time = max(float(at[event.end - first]), event.start_time)
+            if event.kind != ANOMALY and set(event.tally) != before:
+                event.explained_at = -1
+            event.closed_at = None if tracker.could_go_on(event, len(at)) else time.time()
+            yield event
 
-    def _record(self, entity: Entity, scorer: Scorer | None, incident: Incident) -> None:
-        seconds = incident.last - incident.start if is_date(entity.clock or 0) else None
-        before, incident.lasted = incident.lasted, how_long(incident.kind, incident.rows, seconds, self.interval or 0)
-        incident.reason = incident.reason.replace(f" for {before}.", f" for {incident.lasted}.")
-        if incident.kind == _UNKNOWN:
-            incident.reason = UNKNOWN_ENTITY
-        elif scorer and explaining.is_due(incident):
-            explaining.explain(self._registry.rows, entity, scorer, incident)
-        self._registry.record(incident)
+    def _record(self, entity: Entity, scorer: Scorer | None, event: StoredEvent) -> None:
+        seconds = event.end_time - event.start_time if is_date(entity.clock or 0) else None
+        before, event.lasted = event.lasted, how_long(event.kind, event.rows, seconds, self.interval or 0)
+        event.reason = event.reason.replace(f" for {before}.", f" for {event.lasted}.")
+        if event.kind == UNKNOWN_ENTITY:
+            event.reason = unknown_entity.describe()
+        elif scorer and explaining.is_due(event):
+            explaining.explain(self._registry.rows, entity, scorer, event)
+        self._registry.record(event)
 
-    def _take(self, entity: Entity, arrival: Arrival, at: np.ndarray, scored: Scored | None = None) -> Results | None:
+    def _take(self, entity: Entity, arrival: Arrival, at: np.ndarray, scored: Outcome | None = None) -> Results | None:
         registry, scorer, count = self._registry, self._registry.scorer(entity), len(at)
-        unknown = [] if self._config.fits else [Held(_UNKNOWN, None, 0, count, 0, False)]
-        results, held = (scored or scorer.score(arrival)) if scorer else (None, unknown)
+        unscored = Outcome(None, [] if self._config.fits else [Event(0, count - 1, kind=UNKNOWN_ENTITY)])
+        results, conditions, _ = outcome = (scored or score([scorer], [arrival])[0]) if scorer else unscored
         registry.rows.add(entity, at, arrival, results)
-        self.silence.heard(entity, at, [one.start for one in held if one.kind == "silent"])
-        incidents, first = self._track(entity, at, results, held), entity.next_row
+        self.silence.heard(entity, at, [condition.raised for condition in conditions if condition.kind == SILENT])
+        events, first = list(self._track(entity, at, outcome)), entity.next_row
         entity.next_row, entity.last, entity.heard_at = first + count, float(at[-1]), time.time()
         entity.clock = None if math.isnan(arrival.seconds[-1]) else float(arrival.seconds[-1])
         if entity.clock is not None:
             entity.highest_clock = max(float(arrival.seconds.max()), entity.highest_clock or -math.inf)
-        for incident in sorted(incidents, key=lambda one: one.first_row):
-            self._record(entity, scorer, incident)
+        for event in sorted(events, key=lambda one: one.start):
+            self._record(entity, scorer, event)
         if results:
             entity.ratio = float(results.score[-1] / max(results.threshold[-1], 1e-30))
             self._health.rows_scored += count
@@ -94,19 +106,20 @@ class Intake:
     def take(self, arrivals: Sequence[Arrival]) -> list[list[Results | None]]:
         """For each entity's arrival, the results of consecutive stretches of its rows. One without a model has none."""
         entities = [self._registry.entity(one.entity, one.labels) for one in arrivals]
-        scorers = {at: self._registry.scorer(entities[at]) for at, one in enumerate(arrivals) if len(one.seconds) == 1}
-        ready = {at: scorer for at, scorer in scorers.items() if scorer}
-        scored = dict(zip(ready, Scorer.score_together([*ready.values()], [arrivals[at] for at in ready]), strict=True))
-        return [self._take_stretches(entities[at], one, scored.get(at)) for at, one in enumerate(arrivals)]
+        pieces = [stretches(arrival) for arrival in arrivals]
+        ready = {index: scorer for index, entity in enumerate(entities) if (scorer := self._registry.scorer(entity))}
+        firsts = dict(zip(ready, score([*ready.values()], [pieces[index][0] for index in ready]), strict=True))
+        return [
+            [self._take(entity, part, self._dates(entity, part), firsts.pop(index, None)) for part in pieces[index]]
+            for index, entity in enumerate(entities)
+        ]
 
-    def _take_stretches(self, entity: Entity, arrival: Arrival, scored: Scored | None) -> list[Results | None]:
-        answers = []
-        for part in stretches(arrival):
-            at = part.seconds
-            if not (is_date(at.min()) and is_date(at.max())):
-                at = max(time.time(), entity.last or 0) + 1e-3 * np.arange(1, len(at) + 1)
-            answers.append(self._take(entity, part, at, scored))
-        return answers
+    @staticmethod
+    def _dates(entity: Entity, arrival: Arrival) -> np.ndarray:
+        """Rows without a date go by when they came."""
+        if is_date(arrival.seconds.min()) and is_date(arrival.seconds.max()):
+            return arrival.seconds
+        return max(time.time(), entity.last or 0) + 1e-3 * np.arange(1, len(arrival.seconds) + 1)
 
     def adopt(self, entity: Entity, model: str, until: float, keys: list[str]) -> None:
         """Hand an entity to a model that has learnt its rows up to `until`.
@@ -117,9 +130,7 @@ class Intake:
         registry, waiting = self._registry, None
         if entity.model is None:
             waiting = registry.rows.take_unscored(entity, until)
-        firsts = [
-            one.first_row - _WARMING_MARGIN for one in registry.open.get(entity.name, ()) if one.kind == "anomaly"
-        ]
+        firsts = [one.start - _WARMING_MARGIN for one in registry.open.get(entity.name, ()) if one.kind == ANOMALY]
         warm_from = min([entity.next_row - _WARMING_ROWS, *firsts]) if entity.model else entity.next_row
         registry.assign(entity, model, entity.name, warm_from, keys)
         registry.take_snapshot(entity)

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from mtad_jax.errors import InputError, require
-from mtad_jax.service.arrivals import Arrival
+from mtad_jax.online.clock import RowBatch
+from mtad_jax.online.runner import Runner
 from mtad_jax.service.config import ServiceConfig
 from mtad_jax.service.entity_registry import EntityRegistry
-from mtad_jax.service.scorer import Scorer
 from mtad_jax.service.store.database import FILE
 from mtad_jax.service.store.model_store import StoredModel, models_folder
 from mtad_jax.support.files import require_outside_models
@@ -68,9 +68,10 @@ def _follow_given_model(registry: EntityRegistry) -> None:
 def _compile(given: StoredModel) -> None:
     """Now, so that the first request isn't kept waiting."""
     member, fitted = next(iter(given.fleet.entities.items()))
-    for entities, rows in ((1, 1), (1, 2), (2, 1)):
-        arrival = Arrival("", {}, given.fleet.channels, np.tile(fitted.scaler.median, (rows, 1)), np.full(rows, np.nan))
-        Scorer.score_together([Scorer(given, member, None) for _ in range(entities)], [arrival] * entities)
+    runner = Runner(given.fleet, [member])  # of its own, though it shares the compiled programs
+    runner.start(dict.fromkeys("ab", member))
+    for entities, rows in (("a", 1), ("a", 2), ("ab", 1)):
+        runner.run(entities, RowBatch.of([(np.tile(fitted.scaler.median, (rows, 1)), None, None)] * len(entities)))
 
 
 def reconcile(registry: EntityRegistry) -> None:

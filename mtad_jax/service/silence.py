@@ -6,22 +6,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mtad_jax.online.events import SILENT, Event
 from mtad_jax.service.entity_registry import EntityRegistry
-from mtad_jax.service.store.records import Entity, Incident
+from mtad_jax.service.store.records import Entity, StoredEvent
 from mtad_jax.support.clocks import duration, is_date
 from mtad_jax.support.progress import log
 
-_KIND = "silent"
 _LEAST_GAP_STEPS, _MOST_GAPS = 5, 100
 _NOTICEABLE = 0.02  # of a silence, by which it must have grown to be stored again
 _SHARED = 0.8  # of an entity's gap, in which no other had a row either
 _OUT_OF_TURN_SECONDS = 10.0  # by which one entity's pushed rows may trail the others', however far back they lie
 
 
-def _lasting(incident: Incident, until: float) -> Incident:
-    incident.last, incident.lasted = until, duration(max(until - incident.start, 0))
-    incident.reason = f"no rows came for {incident.lasted}."
-    return incident
+def _lasting(event: StoredEvent, until: float) -> StoredEvent:
+    event.end_time, event.lasted = until, duration(max(until - event.start_time, 0))
+    event.reason = f"no rows came for {event.lasted}."
+    return event
 
 
 class Silence:
@@ -47,22 +47,22 @@ class Silence:
     def _is_the_fleets(self, start: float, stop: float) -> bool:
         return len(self._registry.entities) > 1 and self._in_fleets_gaps(start, stop) >= _SHARED * (stop - start)
 
-    def _open_one(self, entity: Entity) -> Incident | None:
-        return next((one for one in self._registry.open.get(entity.name, ()) if one.kind == _KIND), None)
+    def _open_one(self, entity: Entity) -> StoredEvent | None:
+        return next((one for one in self._registry.open.get(entity.name, ()) if one.kind == SILENT), None)
 
-    def _new(self, entity: Entity, start: float, row: int) -> Incident:
-        return Incident(entity.name, entity.labels, _KIND, start, start, max(row - 1, 0), row, time.time())
+    def _new(self, entity: Entity, start: float, row: int) -> StoredEvent:
+        return StoredEvent.opened(entity, Event(max(row - 1, 0), row, kind=SILENT), start)
 
     def heard(self, entity: Entity, at: np.ndarray, after_gaps: Sequence[int]) -> None:
         """`after_gaps` are the rows that end a long gap, which may have passed while the service was down."""
         self.latest, ended = max(self.latest, float(at.max())), []
-        if incident := self._open_one(entity):
-            ended.append(_lasting(incident, max(float(at[0]), incident.start)))
+        if event := self._open_one(entity):
+            ended.append(_lasting(event, max(float(at[0]), event.start_time)))
         newest = max(filter(is_date, (entity.last or 0, entity.highest_clock or 0)), default=0.0)
         for row in after_gaps:
             start, stop = float(at[:row].max(initial=newest)), float(at[row])  # a late row leaves no gap behind it
             is_long = start and stop - start > (entity.silence_limit or 0)
-            if is_long and (row or not incident) and not self._is_the_fleets(start, stop):
+            if is_long and (row or not event) and not self._is_the_fleets(start, stop):
                 ended.append(_lasting(self._new(entity, start, entity.next_row + row), stop))
         for one in ended:
             one.closed_at = time.time()
@@ -70,17 +70,17 @@ class Silence:
 
     def _judge(self, entity: Entity, until: float, quiet: float, gone: float) -> None:
         """It has had no row `until` then. `quiet` and `gone` are what counts of that, for silence and for retiring."""
-        registry, limit, incident = self._registry, entity.silence_limit, self._open_one(entity)
+        registry, limit, event = self._registry, entity.silence_limit, self._open_one(entity)
         if gone > max(self._config.retire, 2 * (limit or 0)):
             with registry.changing():
-                if incident:
-                    incident.reason = f"{_lasting(incident, max(until, incident.last)).reason[:-1]}, so it is retired."
+                if event:
+                    event.reason = f"{_lasting(event, max(until, event.end_time)).reason[:-1]}, so it is retired."
                 registry.retire(entity)
             log.info("retired %s", entity.name)
-        elif incident and until - incident.last > _NOTICEABLE * (until - incident.start):
+        elif event and until - event.end_time > _NOTICEABLE * (until - event.start_time):
             with registry.changing():
-                registry.record(_lasting(incident, until))
-        elif not incident and entity.last and limit and quiet > limit:
+                registry.record(_lasting(event, until))
+        elif not event and entity.last and limit and quiet > limit:
             with registry.changing():
                 registry.close_all(entity)
                 registry.record(_lasting(self._new(entity, entity.last, entity.next_row), until))

@@ -1,6 +1,7 @@
 """Numbers in sentences."""
 
 import math
+from collections.abc import Sequence
 
 
 def figures(*values: float) -> list[str]:
@@ -18,7 +19,7 @@ def figures(*values: float) -> list[str]:
     return [figure(float(value)) for value in values]
 
 
-def spoken(names: list[str], most: int = 4) -> str:
+def spoken(names: Sequence[str], most: int = 4) -> str:
     """
     >>> spoken(["a"]), spoken(["a", "b", "c"]), spoken(list("abcdef"))
     ('a', 'a, b and c', 'a, b, c and 3 more')

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from mtad_jax.errors import listing, require
+from mtad_jax.online.clock import step_counts, usual_step
 from mtad_jax.tables.options import Layout, ReadOptions, key
 from mtad_jax.tables.schema.columns import need
 from mtad_jax.tables.table import IN_TWO_FILES, Part, Table
-from mtad_jax.tables.timeline import step_counts, usual_step
 
 _MOST_STEPS = 10_000
 

@@ -10,11 +10,11 @@ import numpy as np
 import polars as pl
 
 from mtad_jax.errors import listing, require
+from mtad_jax.online import clock
 from mtad_jax.support.forking import POLARS, require_not_forked
+from mtad_jax.support.notes import grouping_notes, note
 from mtad_jax.support.progress import log
-from mtad_jax.tables import timeline
 from mtad_jax.tables.formats.sources import table_files, to_sheet
-from mtad_jax.tables.notes import grouping_notes, note
 from mtad_jax.tables.options import Layout, ReadOptions, key
 from mtad_jax.tables.parsing.dates import as_times
 from mtad_jax.tables.parsing.day_numbers import with_dates
@@ -272,7 +272,7 @@ def _read_table(data: Any, options: ReadOptions, layout: Layout | None, share: S
         timed = [
             part.seconds[one] for name, part in parts.items() if part.seconds is not None for one in rows[name].values()
         ]
-        interval = timeline.usual_interval(timed) if timed else None
+        interval = clock.usual_interval(timed) if timed else None
         channels, left_out = _common_channels(parts, () if share else (*options.ignore, *options.keep))
         units = {name: unit for part in reversed(parts.values()) for name, unit in part.layout.units.items()}
         layout = dataclasses.replace(
@@ -297,7 +297,7 @@ def _read_table(data: Any, options: ReadOptions, layout: Layout | None, share: S
                     f"{label}: {gaps} readings are missing or infinite, and are filled in (see --set data.fill).",
                 )
             if part.seconds is not None and part.time is not None:
-                own, place = timeline.arrange(part.seconds[chosen], own, layout.interval, label)
+                own, place = clock.arrange(part.seconds[chosen], own, layout.interval, label)
                 series = Series(own, place, row, part.time[chosen], part.seconds[chosen], series.labels)
             entities[entity] = dataclasses.replace(series, row=row, texts=None if texts is None else texts[chosen])
         offset += len(values)

@@ -12,16 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mtad_jax.engine import store
-from mtad_jax.engine.building import usual_settings
-from mtad_jax.engine.fleet import Fleet, fit_fleet
-from mtad_jax.engine.monitor import Monitor
 from mtad_jax.errors import require, require_known
 from mtad_jax.models import registry
 from mtad_jax.models.contract import Model, Params, sliding_windows
 from mtad_jax.models.own_code import with_config
 from mtad_jax.models.own_recipe import own_recipe
 from mtad_jax.models.probing import require_causal, require_model, require_shapes
+from mtad_jax.online.detection import score_rows
+from mtad_jax.pipeline import store
+from mtad_jax.pipeline.building import usual_settings
+from mtad_jax.pipeline.fitting import fit_fleet
+from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.settings import TrainingConfig
 from mtad_jax.training import init_state, train_step
 
@@ -119,16 +120,16 @@ def accelerators(subject: Subject) -> None:
 
 
 def assert_causal_and_saves(fleet: Fleet, entity: str, rows: np.ndarray) -> None:
-    whole, cut = Monitor(fleet, entity).update(rows), 2 * len(rows) // 3 + 3
+    whole, cut = score_rows(fleet, entity, rows), 2 * len(rows) // 3 + 3
     assert np.isfinite(whole.score).all(), "scores aren't finite after training."
     assert np.allclose(whole.contribution.sum(1), whole.score, rtol=1e-5), "contributions don't add up to the score."
     earlier = jax.tree.map(lambda part: part[:cut], whole)
-    _assert_close(Monitor(fleet, entity).update(rows[:cut]), earlier, "scores depend on later rows.", 1e-6)
+    _assert_close(score_rows(fleet, entity, rows[:cut]), earlier, "scores depend on later rows.", 1e-6)
     with tempfile.TemporaryDirectory() as folder:
         store.save(fleet, Path(folder, "model"))
         loaded, _ = store.load(Path(folder, "model"), fleet.model)
     assert (loaded.settings, loaded.channels) == (fleet.settings, fleet.channels), "its config changes when saved."
-    _assert_close(Monitor(loaded, entity).update(rows), whole, "it scores differently once saved and opened.", 0)
+    _assert_close(score_rows(loaded, entity, rows), whole, "it scores differently once saved and opened.", 0)
 
 
 def trains_and_saves(subject: Subject) -> None:

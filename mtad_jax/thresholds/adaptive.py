@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from mtad_jax.thresholds.interface import BLOCK, Blockwise, State
+
 _MARGIN = 3.3
 _HISTORY = 10_000
-_BLOCK = 50
 _TAINTED = 0.2  # the share of alerts above which a block has to wait
 _WAITING_ROOM = 3  # times the patience, in rows
 
 
-class Adaptive:
+class Adaptive(Blockwise):
     """`median + 3.3 (90th percentile - median) / sensitivity` of the last 10,000 scores, set every 50 rows.
 
     Blocks with many alerts wait for `3 * patience` rows before they join that history, so a sustained fault stays
@@ -25,15 +26,15 @@ class Adaptive:
             "waiting": np.empty(0),  # recent scores, with NaN for those of normal blocks
             "waiting_alerts": np.empty(0, bool),
         }
-        self._set_threshold()
+        self._set_threshold(self.state)
 
-    def _set_threshold(self) -> None:
-        median, high = np.quantile(self.state["history"], [0.5, 0.9])
+    def _set_threshold(self, state: State) -> None:
+        median, high = np.quantile(state["history"], [0.5, 0.9])
         margin = max(_MARGIN * (high - median), self._resolution) / self._sensitivity
-        self.state["threshold"] = np.array(median + margin)
+        state["threshold"] = np.array(median + margin)
 
-    def _close_block(self) -> None:
-        state, room = self.state, _WAITING_ROOM * self._patience + _BLOCK
+    def _close_block(self, state: State) -> None:
+        room = _WAITING_ROOM * self._patience + BLOCK
         block, history = state["block"], state["history"]
         alerts = block > state["threshold"]
         tainted = alerts.mean() > _TAINTED
@@ -47,16 +48,5 @@ class Adaptive:
             accepted = waiting[~np.isnan(waiting)]
             history = np.append(history, accepted)[-4 * len(accepted) :]
             waiting, waiting_alerts = waiting[:0], waiting_alerts[:0]
-        state.update(history=history[-_HISTORY:], block=block[:0], waiting=waiting, waiting_alerts=waiting_alerts)
-        self._set_threshold()
-
-    def __call__(self, scores: np.ndarray) -> np.ndarray:
-        thresholds, start = np.empty(len(scores)), 0
-        while start < len(scores):
-            stop = start + _BLOCK - len(self.state["block"])
-            thresholds[start:stop] = self.state["threshold"]
-            self.state["block"] = np.append(self.state["block"], scores[start:stop])
-            if len(self.state["block"]) == _BLOCK:
-                self._close_block()
-            start = stop
-        return thresholds
+        state.update(history=history[-_HISTORY:], waiting=waiting, waiting_alerts=waiting_alerts)
+        self._set_threshold(state)

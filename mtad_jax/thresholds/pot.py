@@ -3,6 +3,8 @@
 import numpy as np
 import scipy
 
+from mtad_jax.thresholds.interface import Rule, State
+
 _WANTED_PEAKS, _LEAST_PEAKS = 30, 10
 _MOST_STREAM_PEAKS = 2000
 
@@ -61,7 +63,7 @@ def pot(scores: np.ndarray, risk: float = 1e-3, initial_quantile: float = 0.98) 
     return _extrapolate(level, *fit_pareto(excesses), len(excesses) / len(scores), risk)
 
 
-class Spot:
+class Spot(Rule):
     """POT, refitted as new peaks arrive. Only the latest 2,000 peaks are kept.
 
     Leaving alerts out altogether would cut the tail short, and the threshold would sink. So as many alerts as the
@@ -77,12 +79,12 @@ class Spot:
             "counts": np.array([len(scores), len(excesses), 0]),
         }
 
-    def __call__(self, scores: np.ndarray) -> np.ndarray:
-        threshold, excesses = float(self.state["threshold"]), self.state["excesses"]
-        seen, peaks, alerts = self.state["counts"].tolist()
-        thresholds = np.empty(len(scores))
-        for row, score in enumerate(scores.tolist()):
-            thresholds[row] = threshold
+    def advance(self, state: State, scores: list[float]) -> tuple[State, list[float]]:
+        threshold, excesses = float(state["threshold"]), state["excesses"]
+        seen, peaks, alerts = state["counts"].tolist()
+        thresholds = []
+        for score in scores:
+            thresholds.append(threshold)
             seen, alerts = seen + (score <= threshold), alerts + (score > threshold)
             if self._level < score <= threshold:
                 peaks += 1
@@ -93,8 +95,7 @@ class Spot:
                     law = fit_pareto(excesses, hidden * len(excesses) / peaks, threshold - self._level)
                     threshold = _extrapolate(self._level, *law, (peaks + hidden) / seen, self._risk)
         counts = np.array([seen, peaks, alerts])
-        self.state = {"threshold": np.array(threshold), "excesses": excesses, "counts": counts}
-        return thresholds
+        return {"threshold": np.array(threshold), "excesses": excesses, "counts": counts}, thresholds
 
 
 def copied_spot(reference: np.ndarray, scores: np.ndarray, risk: float, initial_quantile: float) -> float:

@@ -1,12 +1,13 @@
 """Every threshold behind one interface."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from mtad_jax.settings import ThresholdConfig
 from mtad_jax.thresholds.adaptive import Adaptive
+from mtad_jax.thresholds.interface import Rule, State
 from mtad_jax.thresholds.ndt import ndt, rolling_ndt
 from mtad_jax.thresholds.pot import Spot, pot
 from mtad_jax.thresholds.steady import Steady
@@ -28,27 +29,12 @@ class Reference(NamedTuple):
         return cls(contribution.sum(1).astype(np.float32), np.array(sum(levels)), np.array(resolution))
 
 
-class Rule(Protocol):
-    """Maps the next scores to their thresholds. `state` is all that it remembers of earlier ones."""
-
-    state: dict[str, np.ndarray]
-
-    def __call__(self, scores: np.ndarray) -> np.ndarray: ...
-
-
-class _Stateless:
+class _Stateless(Rule):
     def __init__(self, level: Callable[[np.ndarray], float | np.ndarray]) -> None:
-        self._level = level
-        self.state: dict[str, np.ndarray] = {}
+        self._level, self.state = level, {}
 
-    def __call__(self, scores: np.ndarray) -> np.ndarray:
-        return np.full(len(scores), self._level(scores), float)
-
-
-def next_thresholds(rules: Sequence[Rule], scores: np.ndarray) -> np.ndarray:
-    """Gives each rule one score."""
-    pairs = zip(rules, scores.tolist(), strict=True)
-    return np.array([rule.of_row(one) if isinstance(rule, Steady) else rule(np.array([one]))[0] for rule, one in pairs])
+    def advance(self, state: State, scores: list[float]) -> tuple[State, list[float]]:
+        return state, np.full(len(scores), self._level(np.array(scores)), float).tolist()
 
 
 def make_rule(config: ThresholdConfig, reference: Reference) -> Rule:

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-_BLOCK = 50
+from mtad_jax.thresholds.interface import BLOCK, Blockwise, State
+
 _HISTORY = 3000
 _HIGH, _TIMES = 0.95, 3.0
 _CALM_ROWS, _CALM_RISE = 25, 0.5
 _LEAST_MARGIN, _MOST_MARGIN = 2.4, 3.0
-_STATE = ("means", "history", "block", "since_alert", "baseline", "threshold")
 
 
-class Steady:
+class Steady(Blockwise):
     """A baseline plus a margin, both set every 50 rows.
 
     The baseline is the median of the last `2 * patience` rows' block means, and at least training's median. So a fault
@@ -22,38 +22,29 @@ class Steady:
 
     def __init__(self, scores: np.ndarray, sensitivity: float, patience: int, unit: float) -> None:
         self._usual, self._unit, self._sensitivity = float(np.median(scores)), unit, sensitivity
-        self._means = np.full(2 * max(round(patience / _BLOCK), 1) - 1, self._usual)
-        self._history = np.asarray(scores[-_HISTORY:], float) - self._usual
-        self._block, self._since_alert = list[float](), _CALM_ROWS + 1
-        self._set_threshold()
+        self.state = {
+            "means": np.full(2 * max(round(patience / BLOCK), 1) - 1, self._usual),
+            "history": np.asarray(scores[-_HISTORY:], float) - self._usual,
+            "block": np.empty(0),
+            "since_alert": _CALM_ROWS + 1,
+        }
+        self._set_threshold(self.state)
 
-    @property
-    def state(self) -> dict[str, np.ndarray]:
-        return {name: np.asarray(getattr(self, f"_{name}")) for name in _STATE}
-
-    @state.setter
-    def state(self, saved: dict[str, np.ndarray]) -> None:
-        self._means, self._history, *plain = (saved[name] for name in _STATE)
-        self._block, self._since_alert, self._baseline, self._threshold = (part.tolist() for part in plain)
-
-    def _set_threshold(self) -> None:
-        self._baseline = max(float(np.sort(self._means)[len(self._means) // 2]), self._usual)
-        high = float(np.partition(self._history, rank := int(_HIGH * len(self._history)))[rank])
+    def _set_threshold(self, state: State) -> None:
+        state["baseline"] = max(float(np.sort(state["means"])[len(state["means"]) // 2]), self._usual)
+        high = float(np.partition(state["history"], rank := int(_HIGH * len(state["history"])))[rank])
         margin = min(max(_TIMES * high, _LEAST_MARGIN * self._unit), _MOST_MARGIN * self._unit) / self._sensitivity
-        self._threshold = self._baseline + margin
+        state["threshold"] = state["baseline"] + margin
 
-    def of_row(self, score: float) -> float:
-        threshold = self._threshold
-        if self._since_alert <= _CALM_ROWS or score > threshold:
-            threshold += _CALM_RISE * self._unit * (0 < self._since_alert <= _CALM_ROWS)
-            self._since_alert = 0 if score > threshold else self._since_alert + 1
-        self._block.append(score)
-        if len(self._block) == _BLOCK:
-            block, self._block = np.array(self._block), []
-            self._history = np.concatenate((self._history, block - self._baseline))[-_HISTORY:]
-            self._means = np.append(self._means[1:], block.mean())
-            self._set_threshold()
-        return threshold
+    def _close_block(self, state: State) -> None:
+        state["history"] = np.concatenate((state["history"], state["block"] - state["baseline"]))[-_HISTORY:]
+        state["means"] = np.append(state["means"][1:], state["block"].mean())
+        self._set_threshold(state)
 
-    def __call__(self, scores: np.ndarray) -> np.ndarray:
-        return np.fromiter(map(self.of_row, scores.tolist()), float, len(scores))
+    def _within_block(self, state: State, scores: list[float]) -> list[float]:
+        level, since_alert, thresholds = float(state["threshold"]), int(state["since_alert"]), []
+        for score in scores:
+            thresholds.append(level + _CALM_RISE * self._unit if 0 < since_alert <= _CALM_ROWS else level)
+            since_alert = 0 if score > thresholds[-1] else since_alert + (since_alert <= _CALM_ROWS)
+        state["since_alert"] = since_alert
+        return thresholds

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from mtad_jax import Detector
+from mtad_jax.online.state import from_bytes
 from tests.helpers import command, contents, finish, wait_until
 from tests.samples import cells, text, write
 
@@ -33,6 +34,10 @@ def test_the_default_settings_run_on_a_real_wide_table(mtad, real_data):
     finish(command("fit", "plant.csv", "--out", "model"), seconds=120)
     lines = mtad("detect", "model", next(real_data.glob("TEP/**/d01_te.dat"))).out.splitlines()[1:]
     assert len(lines) == 960 and np.mean([line.split(",")[3] == "1" for line in lines[160:]]) > 0.9
+
+
+def rows_in_the_state():
+    return from_bytes(np.load("state")["0:packed"].tobytes())["clock:count"]
 
 
 def _has_loaded(process, library):
@@ -77,7 +82,7 @@ def test_an_idle_stream_keeps_its_state_and_no_other_shares_it(mtad):
     for _ in range(20):
         process.stdout.readline()
     assert "stream is using state" in mtad("stream", "model", "--state", "state", code=2).err
-    wait_until(lambda: Path("state").exists() and np.load("state")["0:latest:count"] == 20, process)
+    wait_until(lambda: Path("state").exists() and rows_in_the_state() == 20, process)
     process.kill()
     finish(process, -signal.SIGKILL)
     resumed = mtad("stream", "model", "--state", "state", lines=text([header, *rows[20:]])).out.splitlines()
@@ -120,5 +125,5 @@ def test_a_stream_whose_reader_is_stuck_stops_and_saves_no_unanswered_row(mtad, 
     assert process.wait(60) == 143
     answers = [json.loads(line) for line in [first, *process.stdout]]
     finish(process, 143)
-    saved = np.load("state")["0:latest:count"] if (tmp_path / "state").exists() else 0
+    saved = rows_in_the_state() if (tmp_path / "state").exists() else 0
     assert saved <= len(answers) < 3000

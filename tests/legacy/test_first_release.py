@@ -42,12 +42,12 @@ import mtad_jax.data.tables.options, mtad_jax.models.linear
 from mtad_jax.models.papers.gtad import GTADConfig
 from mtad_jax.models.pca import PCAConfig
 from mtad_jax.data import sets
-from mtad_jax import models, store, tables, engine
+from mtad_jax import models, store, tables, pipeline
 assert mtad_jax.data.tables.options is tables.options and tables.options.__spec__.name == "mtad_jax.tables.options"
 from mtad_jax.data.sets import Recording
 from mtad_jax.models.registry import Model, Recipe
 assert mtad_jax.data.scaling.Scaler and mtad_jax.scoring.drift.remove_drift and sets.smd.load and models.network
-assert store is engine.store and mtad_jax.fleet.Fleet is engine.fleet.Fleet and "smd" in sets.SOURCES
+assert store is pipeline.store and mtad_jax.fleet.Fleet is pipeline.fleet.Fleet and "smd" in sets.SOURCES
 assert (models.gtad(3).config, models.pca(3).config, models.linear(3).config.window) == (GTADConfig(3), PCAConfig(3), 5)
 """
     subprocess.run([sys.executable, "-c", program], check=True)

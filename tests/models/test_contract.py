@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mtad_jax import InputError, models
-from mtad_jax.engine.monitor import Monitor
+from mtad_jax.legacy.monitor import Monitor
 from mtad_jax.models import registry
 from mtad_jax.testing.checks import CHECKS, Subject, assert_causal_and_saves
 from tests.helpers import (

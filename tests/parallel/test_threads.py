@@ -32,7 +32,7 @@ def test_threads_and_batches_leave_a_fleets_results_unchanged(monkeypatch):
     train, test = ({f"e{seed}": waves(150, seed=seed, start=start) for seed in range(4)} for start in (0, 150))
     expected = Detector("linear", window=4).fit(train).detect(test)
     monkeypatch.setattr(threads, "_LEAST_VALUES_EACH", 1)
-    monkeypatch.setattr("mtad_jax.engine.fleet._SOLVED_AT_ONCE", 3)
+    monkeypatch.setattr("mtad_jax.pipeline.fitting._SOLVED_AT_ONCE", 3)
     found = Detector("linear", window=4).fit(train).detect(test)
     assert list(found) == list(expected)
     assert_close(found.score, expected.score)

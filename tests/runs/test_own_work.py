@@ -11,7 +11,7 @@ from scipy import stats
 
 from mtad_jax import Detector, InputError, datasets
 from mtad_jax.cli.main import main
-from mtad_jax.engine import store
+from mtad_jax.pipeline import store
 from mtad_jax.support import checkpoints
 from tests.own_model import write_model
 from tests.samples import CHANNELS, cells, readings, times, write

@@ -7,9 +7,9 @@ import pytest
 
 from experiments import collapse, ladder, smd_evidence
 from mtad_jax import InputError
-from mtad_jax.engine import store
-from mtad_jax.engine.monitor import Monitor
+from mtad_jax.legacy.monitor import Monitor
 from mtad_jax.models import registry
+from mtad_jax.pipeline import store
 from mtad_jax.runs.markdown import run_summary
 from mtad_jax.runs.protocols import Level, protocol_of, steps
 from mtad_jax.runs.published import Errors, published_entities, thresholds

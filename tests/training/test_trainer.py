@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from mtad_jax import InputError
-from mtad_jax.engine.fleet import fit_fleet
-from mtad_jax.engine.monitor import Monitor
+from mtad_jax.legacy.monitor import Monitor
 from mtad_jax.models import Config, Errors, Model, registry
 from mtad_jax.parallel import devices
+from mtad_jax.pipeline.fitting import fit_fleet
 from mtad_jax.settings import Settings, TrainingConfig
 from mtad_jax.support import checkpoints
 from mtad_jax.training.groups import Job, make_groups, step_budget

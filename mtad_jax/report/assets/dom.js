@@ -1,6 +1,6 @@
 // Small helpers for elements, numbers and the packed arrays.
 const byId = (id) => document.getElementById(id);
-const ink = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
+const ink = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim() || ink("muted");
 const percent = (share) => `${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`;
 const brief = (value) => String(Number(value.toPrecision(3)));
 const whole = (count) => count.toLocaleString("en");
@@ -23,7 +23,7 @@ function element(tag, properties, ...children) {
 }
 
 function inked(node, name) {
-  node.style.setProperty("--ink", `var(--${name})`);
+  node.style.setProperty("--ink", `var(--${name}, var(--muted))`);
   return node;
 }
 

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from mtad_jax.detector import Detector
+from mtad_jax.online import clock
 from mtad_jax.service.arrivals import Arrival, under
 from mtad_jax.service.config import ServiceConfig
 from mtad_jax.service.fitting.histories import History
 from mtad_jax.service.store.model_store import models_folder
-from mtad_jax.tables import Layout, Series, Table, timeline
+from mtad_jax.tables import Layout, Series, Table
 from mtad_jax.tables.options import RULES
 
 _given = functools.cache(Detector.load)
@@ -37,7 +38,7 @@ def _layout(config: ServiceConfig, channels: tuple[str, ...]) -> Layout:
 def _series(arrival: Arrival, layout: Layout) -> Series:
     series = Series.plain(under(layout.channels, [(arrival.columns, arrival.values)]))
     if not np.isnan(arrival.seconds[0]):
-        values, place = timeline.arrange(arrival.seconds, series.values, layout.interval, arrival.entity)
+        values, place = clock.arrange(arrival.seconds, series.values, layout.interval, arrival.entity)
         series = dataclasses.replace(series, values=values, place=place, seconds=arrival.seconds)
     return dataclasses.replace(series, texts=arrival.text_frame(layout.text_columns))
 

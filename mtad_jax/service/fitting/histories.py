@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mtad_jax.errors import InputError
+from mtad_jax.online.events import ANOMALY
 from mtad_jax.service.arrivals import Arrival
 from mtad_jax.service.config import ServiceConfig, Source
 from mtad_jax.service.prometheus.range_queries import RangeQueries
 from mtad_jax.service.prometheus.spool import scratch_folder, spooling
 from mtad_jax.service.store.database import Database
-from mtad_jax.service.store.records import ANOMALY, Entity
+from mtad_jax.service.store.records import Entity
 from mtad_jax.service.store.row_log import RowLog
 
 _BLANK_STEPS = 360  # before an entity's first row, after which it is taken to have no earlier ones
@@ -77,7 +78,7 @@ def from_store(config: ServiceConfig, database: Database, request: Mapping[str, 
 def without_alerts(database: Database, history: History, patience: int) -> History:
     """A condition that has outlasted `patience` rows is the new normal."""
     query = """SELECT start, last, closed_at IS NULL FROM events WHERE entity = ? AND last >= ?
-        AND (kind = ? OR (kind IN ('stuck', 'missing', 'drift', 'new-value') AND last_row - first_row < ?))"""
+        AND (kind = ? OR (kind NOT IN ('silent', 'unknown-entity') AND last_row - first_row < ?))"""
     ranges, at = [], history.at
     for start, last, is_open in database.run(query, history.arrival.entity, float(at.min()), ANOMALY, patience):
         if len(inside := np.flatnonzero((at >= start) & ((at <= last) | bool(is_open)))):

@@ -8,6 +8,7 @@ from urllib.parse import urlencode
 import numpy as np
 
 from mtad_jax.errors import require, require_known
+from mtad_jax.online.events import ANOMALY
 from mtad_jax.report.drawing import close_up, subject_payload
 from mtad_jax.report.shell import render
 from mtad_jax.report.subject import Subject
@@ -17,7 +18,7 @@ from mtad_jax.service.http.exposition import open_kinds
 from mtad_jax.service.prometheus.alerting import iso
 from mtad_jax.service.store.database import Database
 from mtad_jax.service.store.event_log import EventLog
-from mtad_jax.service.store.records import ANOMALY, Entity, Incident
+from mtad_jax.service.store.records import Entity, StoredEvent
 from mtad_jax.service.store.row_log import RowLog
 from mtad_jax.settings import CONDITION_KINDS
 from mtad_jax.support.clocks import duration
@@ -32,13 +33,13 @@ def _whole(query: Mapping[str, str], name: str) -> int:
     return int(query[name])
 
 
-def _event(incident: Incident) -> dict[str, Any]:
-    is_open = incident.closed_at is None
+def _event(event: StoredEvent) -> dict[str, Any]:
+    is_open = event.closed_at is None
     return (
-        {name: getattr(incident, name) for name in ("id", "entity", "labels", "kind")}
-        | {"open": is_open, "start": iso(incident.start), "end": None if is_open else iso(incident.last)}
-        | {"last": iso(incident.last), "rows": 0 if incident.kind == "silent" else incident.rows}
-        | {name: getattr(incident, name) for name in ("lasted", "severity", "channels", "shares", "reason")}
+        {name: getattr(event, name) for name in ("id", "entity", "labels", "kind")}
+        | {"open": is_open, "start": iso(event.start_time), "end": None if is_open else iso(event.end_time)}
+        | {"last": iso(event.end_time), "rows": 0 if event.kind == "silent" else event.rows}
+        | {name: getattr(event, name) for name in ("lasted", "severity", "channels", "shares", "reason")}
     )
 
 
@@ -97,13 +98,13 @@ class Dashboard:
 
     def charts(self, query: Mapping[str, str]) -> dict[str, Any]:
         """The entity's latest rows, or earlier ones if those don't reach back to the `event`."""
-        incidents = self._events.find(1, id=_whole(query, "event")) if "event" in query else []
+        events = self._events.find(1, id=_whole(query, "event")) if "event" in query else []
         with self._database.reading():
             entities = self._database.load(Entity, "SELECT * FROM entities WHERE name = ?", query.get("entity"))
             scored = None
             for entity in entities:
                 count = self._drawn_rows(entity)
-                first = min([entity.next_row - count, *(one.first_row - count // 10 for one in incidents)])
+                first = min([entity.next_row - count, *(one.start - count // 10 for one in events)])
                 scored = self._rows.as_scored(entity, first, first + count)
                 scored = scored or self._rows.as_scored(entity, entity.next_row - count)
         if scored is None:
@@ -117,9 +118,9 @@ class Dashboard:
             seconds=at,
         )
         answer: dict[str, Any] = {"entity": subject_payload(subject, _AS_IF_A_FLEET_OF)}
-        for incident in incidents:
-            if len(inside := np.flatnonzero((at >= incident.start) & (at <= incident.last))):
-                answer["curves"] = close_up(subject, int(inside[0]), int(inside[-1]), incident.channels)
-            elif incident.last < at[0]:
+        for event in events:
+            if len(inside := np.flatnonzero((at >= event.start_time) & (at <= event.end_time))):
+                answer["curves"] = close_up(subject, int(inside[0]), int(inside[-1]), event.channels)
+            elif event.end_time < at[0]:
                 answer["note"] = "This event's rows are no longer kept, so the charts show later ones."
         return answer

@@ -8,11 +8,12 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
+from mtad_jax.online.events import ANOMALY
 from mtad_jax.service.config import ServiceConfig
 from mtad_jax.service.health import PROMETHEUS, STORE, Health
 from mtad_jax.service.prometheus.alerting import labels_of
 from mtad_jax.service.store.database import Database
-from mtad_jax.service.store.records import ANOMALY, Entity
+from mtad_jax.service.store.records import Entity
 from mtad_jax.settings import CONDITION_KINDS
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mtad_jax.engine.answers import Answers
 from mtad_jax.errors import InputError, require
+from mtad_jax.online.answers import Answers
+from mtad_jax.online.events import BETWEEN_LABELS
 from mtad_jax.service.arrivals import Arrival
 from mtad_jax.service.entity_registry import EntityRegistry
 from mtad_jax.service.health import Health
@@ -41,18 +42,16 @@ class _Sorted(NamedTuple):
 
 
 def _fields(results: Results) -> list[dict[str, Any]]:
-    labels = {row: text.split(";") for row, text in enumerate(results.conditions) if text}
+    labels = np.array([text.replace(";", BETWEEN_LABELS) for text in results.conditions], object)
     return Answers.of(results, labels).as_dicts(results.targets)
 
 
 class Receiver:
     def __init__(self, registry: EntityRegistry, intake: Intake, given: StoredModel, health: Health) -> None:
         self._registry, self._intake, self._given, self._health = registry, intake, given, health
-        members = list(given.fleet.entities)
+        only = next(iter(given.fleet.entities)) * (len(given.fleet.entities) == 1)
         # Whose a row is, if it names nobody.
-        self._unnamed = (
-            registry.database.note("unnamed") if not given.layout.fleet else members[0] * (len(members) == 1)
-        )
+        self._unnamed = only if given.layout.fleet else registry.database.note("unnamed")
         reading = registry.config.options.get("reading") or {}
         self._reader = BodyReader(given.layout, ReadOptions(**reading))
         (self._unscored,) = Answers.of_unknown_entity(given.fleet.settings.threshold.alert_on, 1).as_dicts([""])

@@ -7,11 +7,12 @@ import time
 from typing import Any
 
 from mtad_jax.errors import InputError, listing
+from mtad_jax.online.events import ANOMALY
 from mtad_jax.service.config import Server
 from mtad_jax.service.health import Health
 from mtad_jax.service.prometheus.connections import Connection
 from mtad_jax.service.store.event_log import EventLog
-from mtad_jax.service.store.records import ANOMALY, Incident
+from mtad_jax.service.store.records import StoredEvent
 
 RESEND_SECONDS, _RESENDS_AHEAD = 60, 4
 # An event that ended before Alertmanager heard of it stays firing this long, which outlasts the default `group_wait`.
@@ -21,7 +22,7 @@ _ALERTS_AT_ONCE, _MOST_REASONS = 500, 5
 _YEAR_9999 = 2.53e11
 _OWN_LABELS = ("alertname", "entity", "kind")
 
-Owed = list[tuple[Incident, float | None]]
+Owed = list[tuple[StoredEvent, float | None]]
 
 
 def iso(seconds: float) -> str:
@@ -37,12 +38,12 @@ def labels_of(entity: str, by: Any) -> dict[str, str]:
     }
 
 
-def _alert(incidents: list[Incident], ends_at: float, dashboard: str) -> dict[str, Any]:
-    """An entity's incidents of one kind are one alert, because labels are all that Alertmanager tells alerts by."""
-    latest = incidents[-1]
-    channels = list(dict.fromkeys(name for one in reversed(incidents) for name in one.channels))
+def _alert(events: list[StoredEvent], ends_at: float, dashboard: str) -> dict[str, Any]:
+    """An entity's events of one kind are one alert, because labels are all that Alertmanager tells alerts by."""
+    latest = events[-1]
+    channels = list(dict.fromkeys(name for one in reversed(events) for name in one.channels))
     reason, link = (
-        " ".join(one.reason for one in incidents[: -_MOST_REASONS - 1 : -1]),
+        " ".join(one.reason for one in events[: -_MOST_REASONS - 1 : -1]),
         f"{dashboard}/#event={latest.id}",
     )
     name = "MtadAnomaly" if latest.kind == ANOMALY else "MtadCondition"
@@ -51,11 +52,11 @@ def _alert(incidents: list[Incident], ends_at: float, dashboard: str) -> dict[st
     if latest.severity is not None:
         annotations["severity"] = f"{latest.severity:.2f}"
     if latest.closed_at is not None:
-        annotations["ended"] = iso(latest.last)
+        annotations["ended"] = iso(latest.end_time)
     return {
         "labels": {"alertname": name, "kind": latest.kind} | labels_of(latest.entity, latest.labels),
         "annotations": annotations,
-        "startsAt": iso(min(min(one.start, one.opened_at, ends_at) for one in incidents)),
+        "startsAt": iso(min(min(one.start_time, one.opened_at, ends_at) for one in events)),
         "endsAt": iso(ends_at),
         "generatorURL": link,
     }
@@ -77,8 +78,8 @@ class Notifier:
     def tell(self, now: float) -> None:
         """What was sent is noted only afterwards, and Alertmanager takes the same alert twice as once."""
         groups: dict[tuple[str, str], Owed] = collections.defaultdict(list)
-        for incident, held_until in self._events.owed(self._target):
-            groups[incident.entity, incident.kind].append((incident, held_until))
+        for event, held_until in self._events.owed(self._target):
+            groups[event.entity, event.kind].append((event, held_until))
         alerts, fired, ended, told = [], [], [], {}
         for identity, owed in groups.items():
             firing = [one for one, held in owed if one.closed_at is None or held is None or held > now]

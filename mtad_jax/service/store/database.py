@@ -1,18 +1,17 @@
 """The service's SQLite file. One transaction holds rows with all that follows from them, so no crash parts them."""
 
 import contextlib
-import dataclasses
 import json
 import sqlite3
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 from mtad_jax import __version__
 from mtad_jax.errors import InputError, require
 
-FILE, VERSION = "service.sqlite", 1
+FILE, VERSION = "service.sqlite", 2
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE notes (name TEXT PRIMARY KEY, value TEXT);
@@ -63,6 +62,8 @@ class Database:
             require(version <= VERSION, newer)
             if not version:
                 self._connection.executescript(f"PRAGMA journal_mode = WAL; {_SCHEMA}")
+            elif version < VERSION:  # version 1 has other names in its snapshots, which are upgraded as they are read
+                self.run(f"PRAGMA user_version = {VERSION}")
         except sqlite3.Error as error:
             raise unusable(self.path, error) from error
 
@@ -107,17 +108,17 @@ class Database:
     def set_note(self, name: str, value: Any) -> None:
         self.run("INSERT OR REPLACE INTO notes VALUES (?, ?)", name, json.dumps(value))
 
-    def load(self, kind: type[Record], query: str, *values: Any) -> list[Record]:
-        """Dataclasses whose fields are the query's columns."""
+    def load(self, make: Callable[..., Record], query: str, *values: Any) -> list[Record]:
+        """What `make` gives for each row's cells, by column."""
         return [
-            kind(**{name: json.loads(cell) if name in _AS_JSON else cell for name, cell in dict(row).items()})
+            make(**{name: json.loads(cell) if name in _AS_JSON else cell for name, cell in dict(row).items()})
             for row in self.run(query, *values)
         ]
 
-    def save(self, table: str, record: Any) -> None:
+    def save(self, table: str, record: Any, by_column: Mapping[str, Any]) -> None:
         """A record whose `id` is 0 is new, and gets one."""
-        names = [field.name for field in dataclasses.fields(record) if field.name != "id"]
-        cells = [json.dumps(getattr(record, name)) if name in _AS_JSON else getattr(record, name) for name in names]
+        names = [name for name in by_column if name != "id"]
+        cells = [json.dumps(by_column[name]) if name in _AS_JSON else by_column[name] for name in names]
         columns, marks = ", ".join(names), ", ".join("?" * len(names))
         if record.id:
             self.run(f"UPDATE {table} SET ({columns}) = ({marks}) WHERE id = ?", *cells, record.id)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from mtad_jax.service.store.database import Database
-from mtad_jax.service.store.records import Incident
+from mtad_jax.service.store.records import StoredEvent
 from mtad_jax.support.clocks import DAY
 
 _KEPT_SECONDS, _MOST_KEPT = 30 * DAY, 100_000
@@ -21,24 +21,24 @@ class EventLog:
         self._database.set_note("news_from", seconds)
         self._news_from = seconds
 
-    def save(self, incident: Incident) -> None:
-        is_news = not incident.announced and incident.last >= self._news_from
-        incident.announced |= is_news
-        self._database.save("events", incident)
+    def save(self, event: StoredEvent) -> None:
+        is_news = not event.announced and event.end_time >= self._news_from
+        event.announced |= is_news
+        self._database.save("events", event, event.cells())
         if is_news:
-            rows = [(incident.id, target) for target in self._targets]
+            rows = [(event.id, target) for target in self._targets]
             self._database.run_for_each("INSERT OR IGNORE INTO outbox VALUES (?, ?, NULL)", rows)
 
-    def open_ones(self) -> list[Incident]:
-        return self._database.load(Incident, "SELECT * FROM events WHERE closed_at IS NULL ORDER BY id")
+    def open_ones(self) -> list[StoredEvent]:
+        return self._database.load(StoredEvent.from_cells, "SELECT * FROM events WHERE closed_at IS NULL ORDER BY id")
 
-    def find(self, limit: int, is_open: bool | None = None, **equal_to: Any) -> list[Incident]:
+    def find(self, limit: int, is_open: bool | None = None, **equal_to: Any) -> list[StoredEvent]:
         """Newest first. `before` and `after` are ids."""
         tests = {"id": "id = ?", "entity": "entity = ?", "kind": "kind = ?", "before": "id < ?", "after": "id > ?"}
         where = ["1", *(tests[name] for name in equal_to)]
         where += [] if is_open is None else ["closed_at IS NULL" if is_open else "closed_at IS NOT NULL"]
         query = f"SELECT * FROM events WHERE {' AND '.join(where)} ORDER BY id DESC LIMIT ?"
-        return self._database.load(Incident, query, *equal_to.values(), limit)
+        return self._database.load(StoredEvent.from_cells, query, *equal_to.values(), limit)
 
     def follow_targets(self) -> None:
         """A new Alertmanager hears of what is open, and one that has gone is owed nothing."""
@@ -50,11 +50,13 @@ class EventLog:
                 target,
             )
 
-    def owed(self, target: str) -> list[tuple[Incident, float | None]]:
+    def owed(self, target: str) -> list[tuple[StoredEvent, float | None]]:
         """Each with the time until which it must stay firing, or None if the target hasn't heard of it."""
         held = dict(self._database.run("SELECT event, held_until FROM outbox WHERE target = ?", target).fetchall())
         query = "SELECT events.* FROM outbox JOIN events ON id = event WHERE target = ? ORDER BY id"
-        return [(one, held[one.id]) for one in self._database.load(Incident, query, target) if one.id in held]
+        return [
+            (one, held[one.id]) for one in self._database.load(StoredEvent.from_cells, query, target) if one.id in held
+        ]
 
     def delivered(self, target: str, fired: Sequence[tuple[float, int]], ended: Sequence[int]) -> None:
         if fired or ended:

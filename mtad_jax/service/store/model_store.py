@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mtad_jax.detector import Detector
-from mtad_jax.engine.detection import intervals_differ
-from mtad_jax.engine.fleet import Fleet
-from mtad_jax.engine.lockstep import Lockstep
 from mtad_jax.errors import require
 from mtad_jax.models import registry
+from mtad_jax.online.clock import intervals_differ
+from mtad_jax.online.runner import Runner
+from mtad_jax.online.session import live_runner, require_causal
+from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.service.config import ServiceConfig
 from mtad_jax.support import checkpoints
 from mtad_jax.support.clocks import duration
 from mtad_jax.tables import Layout
-from mtad_jax.thresholds import LOOKS_AHEAD
 
 GIVEN = "given-"
 
@@ -24,7 +24,7 @@ class StoredModel(NamedTuple):
     name: str
     fleet: Fleet
     layout: Layout
-    lockstep: Lockstep
+    runner: Runner
 
 
 def models_folder(config: ServiceConfig) -> Path:
@@ -34,13 +34,9 @@ def models_folder(config: ServiceConfig) -> Path:
 def require_settings_suit(config: ServiceConfig) -> None:
     """Before any work, and not in the background an hour later."""
     if not config.model:
-        _require_causal(registry.settings_for("auto", 1, overrides=config.overrides).threshold.name)
+        require_causal(registry.settings_for("auto", 1, overrides=config.overrides).threshold.name, "serve")
     for name in config.overrides if config.model else ():
         require(name in config.thresholding, f"{name} was fixed by fit. Only threshold settings can change afterwards.")
-
-
-def _require_causal(rule: str) -> None:
-    require(rule not in LOOKS_AHEAD, f"the {rule} threshold reads later rows, so it can't serve. Choose another.")
 
 
 class ModelStore:
@@ -58,8 +54,8 @@ class ModelStore:
         detector = Detector.load(folder)
         fleet = detector.fleet_.with_settings(self._config.thresholding)
         fleet.units = detector.layout_.units
-        _require_causal(fleet.settings.threshold.name)
-        return StoredModel(name, fleet, detector.layout_, Lockstep(fleet))
+        require_causal(fleet.settings.threshold.name, "serve")
+        return StoredModel(name, fleet, detector.layout_, live_runner(fleet, detector.layout_))
 
     def __getitem__(self, name: str) -> StoredModel:
         if self.given and name == self.given.name:

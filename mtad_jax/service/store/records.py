@@ -1,9 +1,26 @@
 """What the service knows of each entity and each event. Times are seconds since 1970."""
 
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any, Self
 
-ANOMALY = "anomaly"
+from mtad_jax.online.events import Event
+
+_FIELD_OF = {"start": "start_time", "last": "end_time", "first_row": "start", "last_row": "end"}  # by column
+_COLUMNS: tuple[str, ...] = (
+    *_FIELD_OF,
+    "entity",
+    "labels",
+    "kind",
+    "opened_at",
+    "closed_at",
+    "severity",
+    "channels",
+    "reason",
+)
+_COLUMNS += ("lasted", "tally", "explained_at", "announced")
+_TALLIED = 100  # channels
 
 
 @dataclass
@@ -25,28 +42,31 @@ class Entity:
 
 
 @dataclass
-class Incident:
-    """A run of alerts, or an episode of a condition."""
+class StoredEvent(Event):
+    """An event, with what the service has done about it."""
 
-    entity: str
-    labels: Mapping[str, str]
-    kind: str
-    start: float
-    last: float
-    first_row: int
-    last_row: int
-    opened_at: float
+    labels: Mapping[str, str] = field(default_factory=dict)
+    opened_at: float = 0.0
     closed_at: float | None = None
     id: int = 0
-    severity: float | None = None
-    channels: list[str] = field(default_factory=list)
-    shares: list[float] = field(default_factory=list)
-    reason: str = ""
     lasted: str = ""
-    tally: dict[str, float] = field(default_factory=dict)  # by channel: its score so far, or a condition's last row
     explained_at: int = -1  # the last row that the reason knows of
     announced: bool = False
 
-    @property
-    def rows(self) -> int:
-        return self.last_row - self.first_row + 1
+    @classmethod
+    def opened(cls, entity: Entity, event: Event, seconds: float) -> Self:
+        placed: Any = {"entity": entity.name, "start": max(event.start, 0), "start_time": seconds, "end_time": seconds}
+        return cls(**vars(event) | placed, labels=entity.labels, opened_at=time.time())
+
+    @classmethod
+    def from_cells(cls, channels: list[str], shares: list[float], **cells: Any) -> Self:
+        fields = {_FIELD_OF.get(column, column): cell for column, cell in cells.items()}
+        return cls(blame=dict(zip(channels, shares, strict=False)), **fields)
+
+    def cells(self) -> dict[str, Any]:
+        """By column. A wide entity's tally keeps its leading channels, and the others' sum under the empty name."""
+        cells = {column: getattr(self, _FIELD_OF.get(column, column)) for column in _COLUMNS}
+        if len(self.blame) > _TALLIED:
+            leading = {name: self.tally[name] for name in list(self.blame)[:_TALLIED]}
+            cells["tally"] = leading | {"": sum(self.tally.values()) - sum(leading.values())}
+        return cells | {"shares": [round(share, 4) for share in self.shares]}

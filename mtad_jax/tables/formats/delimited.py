@@ -10,7 +10,7 @@ from pathlib import Path
 import polars as pl
 
 from mtad_jax.errors import InputError
-from mtad_jax.tables.notes import note
+from mtad_jax.support.notes import note
 from mtad_jax.tables.options import ReadOptions, key
 from mtad_jax.tables.parsing.decoding import read_utf8, require_fits
 from mtad_jax.tables.parsing.header import TIME_NAME, TOP_ROWS, Header, cell_kind, find_header

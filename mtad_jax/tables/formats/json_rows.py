@@ -9,8 +9,8 @@ from typing import Any
 import polars as pl
 
 from mtad_jax.errors import InputError, require
+from mtad_jax.support.notes import note
 from mtad_jax.tables.formats.prometheus import from_range_query
-from mtad_jax.tables.notes import note
 from mtad_jax.tables.options import MOST_COLUMNS, ReadOptions
 from mtad_jax.tables.sheet import Sheet, renamed
 

@@ -9,7 +9,7 @@ import fastexcel
 import polars as pl
 
 from mtad_jax.errors import listing, require, require_known
-from mtad_jax.tables.notes import note
+from mtad_jax.support.notes import note
 from mtad_jax.tables.options import MOST_COLUMNS, ReadOptions
 from mtad_jax.tables.parsing.decoding import require_fits, require_small_enough
 from mtad_jax.tables.parsing.header import TOP_ROWS, find_header

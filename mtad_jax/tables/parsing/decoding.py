@@ -11,8 +11,8 @@ import charset_normalizer
 
 from mtad_jax.errors import InputError, require
 from mtad_jax.support.machine import memory_left
+from mtad_jax.support.notes import note
 from mtad_jax.tables import options
-from mtad_jax.tables.notes import note
 from mtad_jax.tables.parsing.code_pages import likeliest_code_page
 
 _CHUNK = 2**24

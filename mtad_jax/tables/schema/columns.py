@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from mtad_jax.errors import InputError, listing, require, require_known
-from mtad_jax.tables.notes import note
+from mtad_jax.support.notes import note
 from mtad_jax.tables.options import Layout, ReadOptions, key
 from mtad_jax.tables.parsing import numbers
 from mtad_jax.tables.parsing.dates import from_numbers, time_kind

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from mtad_jax.errors import listing, require
-from mtad_jax.tables.notes import note
+from mtad_jax.support.notes import note
 from mtad_jax.tables.options import MOST_COLUMNS, Layout, ReadOptions, key, tidy
 from mtad_jax.tables.parsing.dates import as_times, time_kind
 from mtad_jax.tables.schema import columns, grid

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from mtad_jax.errors import InputError, listing, require
-from mtad_jax.tables.notes import note
+from mtad_jax.support.notes import note
 from mtad_jax.tables.options import Layout, ReadOptions, key
 from mtad_jax.tables.parsing import dates
 from mtad_jax.tables.parsing.header import cell_kind

@@ -1,0 +1,58 @@
+"""Everyday workloads through the Python interface, in turns with the last release.
+
+    python benchmarks/release.py
+
+The release comes from this repository's history.
+"""
+
+import argparse
+import statistics
+import sys
+from pathlib import Path
+from typing import Any
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+
+from benchmarks.sides import with_release
+from benchmarks.workloads import WORKLOADS
+from mtad_jax.cli.arguments import names
+from mtad_jax.cli.process import command
+from mtad_jax.errors import require_known
+from mtad_jax.runs.markdown import markdown
+from mtad_jax.support.files import write_json
+from mtad_jax.support.outputs import require_safe
+
+RELEASE = "dd04a6a"
+_ENOUGH_SECONDS, _MOST_ROUNDS = 10, 21
+
+
+def _measure(name: str) -> dict[str, Any]:
+    """The first round compiles, and counts only where it is the only one."""
+    require_known("workload", name, WORKLOADS)
+    with with_release(RELEASE, (sys.executable, "-P", "-m", "benchmarks.workloads")) as (ours, theirs):
+        rounds = [ours("seconds", name) + theirs("seconds", name)]
+        while len(rounds) <= _MOST_ROUNDS and max(rounds[0][0], sum(now for now, _ in rounds[1:])) < _ENOUGH_SECONDS:
+            rounds.append(ours("seconds", name) + theirs("seconds", name))
+    now, then = map(statistics.median, zip(*rounds[1:] or rounds, strict=True))
+    return {"workload": name, "rounds": len(rounds[1:] or rounds), "seconds": now, "release_seconds": then}
+
+
+def table(results: list[dict[str, Any]]) -> str:
+    cells = "`{workload}`|{rounds}|{seconds:.2f}|{release_seconds:.2f}|{ratio:.2f}"
+    rows = [cells.format(ratio=row["release_seconds"] / row["seconds"], **row).split("|") for row in results]
+    return markdown(["Workload", "Rounds", "Seconds", f"{RELEASE}'s", "Times as fast"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--workloads", type=names, default=tuple(WORKLOADS), metavar="A,B")
+    parser.add_argument("--out", type=Path, default=Path("runs/release.json"))
+    arguments = parser.parse_args()
+    require_safe({"--out": arguments.out})
+    write_json(arguments.out, results := [*map(_measure, arguments.workloads)])
+    print(f"{table(results)}wrote {arguments.out}")
+
+
+if __name__ == "__main__":
+    with command():
+        main()

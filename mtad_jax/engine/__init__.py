@@ -1,1 +1,0 @@
-"""Fitting a fleet, scoring its new rows, and saving it."""

@@ -1,0 +1,116 @@
+"""What the runner gives for each row."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mtad_jax.online.clock import RowBatch
+from mtad_jax.online.events import Event, of_conditions
+from mtad_jax.pipeline.step import Block
+from mtad_jax.settings import CONDITION_KINDS
+
+
+class Rows(NamedTuple):
+    """One value per row. `contribution` and `expected` are (row, target), the latter in the data's own units."""
+
+    score: np.ndarray
+    threshold: np.ndarray
+    is_anomaly: np.ndarray
+    contribution: np.ndarray
+    expected: np.ndarray
+    paper_score: np.ndarray
+
+
+class Context(NamedTuple):
+    """What explains the `Rows`."""
+
+    readings: np.ndarray  # (row, channel), with counters as rates
+    season: np.ndarray  # the part of those that the season explains
+    parts: dict[str, np.ndarray]  # what each kind of evidence adds to the score
+    conditions: list[Event]  # a run in one column each
+
+
+def with_conditions(is_anomaly: np.ndarray, conditions: Sequence[Event], kinds: Sequence[str]) -> np.ndarray:
+    """Flags the rows in which a condition of those kinds holds."""
+    for event in conditions:
+        is_anomaly[event.raised : event.end + 1] |= event.kind in kinds
+    return is_anomaly
+
+
+class Scored(NamedTuple):
+    """Some entities' rows end to end, those that fill gaps included."""
+
+    rows: Rows
+    context: Context
+    conditions: dict[int, list[Event]]  # by entity, among its rows
+    bounds: list[int]  # each entity's first row, and the end
+    place: np.ndarray  # of each row that was given
+    given_bounds: list[int]
+
+    def of(self, entity: int) -> tuple[Rows, Context]:
+        """Of the rows that were given for that entity, none of which may be a copy."""
+        first, stop = self.bounds[entity : entity + 2]
+        place, conditions = self.place[slice(*self.given_bounds[entity : entity + 2])], self.conditions.get(entity, [])
+        rows = slice(first, stop) if len(place) == stop - first else place
+        if rows is place:
+            spans = (
+                np.array([(event.start, event.raised, event.end + 1) for event in conditions]).reshape(-1, 3) + first
+            )
+            renumbered = zip(
+                conditions,
+                (np.searchsorted(place, spans) + np.minimum(spans - place[0], 0) * [1, 0, 0]).tolist(),
+                strict=True,
+            )
+            conditions = [
+                event.renumbered(start, raised, stop - 1)
+                for event, (start, raised, stop) in renumbered
+                if stop > raised
+            ]
+        readings, season, parts, _ = self.context
+        context = Context(readings[rows], season[rows], {name: part[rows] for name, part in parts.items()}, conditions)
+        return Rows._make(part[rows] for part in self.rows), context
+
+
+class Gathering:
+    """The outputs of a batch, as its blocks give them. Rows that only pad a block go to a spare one, at -1."""
+
+    def __init__(self, batch: RowBatch, targets: Sequence[str], columns: Sequence[str]) -> None:
+        self._batch, self._columns, self._conditions = batch, columns, defaultdict[int, list[Event]](list)
+        self._size, self._parts = len(batch.values) + 1, dict[str, np.ndarray]()
+        self._arrays = {name: np.empty(self._size) for name in ("score", "threshold")}
+        self._arrays["paper_score"] = np.empty(self._size, np.float32)
+        self._arrays["contribution"] = np.empty((self._size, len(targets)), np.float32)
+        self._arrays["expected"] = np.empty((self._size, len(targets)))
+        # Most tables have no counter and no season. Memory that nothing is written to costs nothing.
+        self._readings, self._season = batch.values, np.zeros((self._size, batch.values.shape[1]))
+
+    def put(self, entities: np.ndarray, first_rows: np.ndarray, places: np.ndarray, block: Block) -> int:
+        """Returns the number of real rows."""
+        for name, array in self._arrays.items():
+            array[places] = getattr(block, name)
+        for name, part in block.parts.items():
+            if name not in self._parts:
+                self._parts[name] = np.empty(self._size, part.dtype)
+            self._parts[name][places] = part
+        if block.readings is not block.values:
+            if self._readings is self._batch.values:
+                self._readings = np.concatenate([self._readings, self._readings[:1]])
+            self._readings[places] = block.readings
+        if block.season.any():
+            self._season[places] = block.season
+        for index, event in of_conditions(block.conditions, self._columns, first_rows, is_real := places >= 0):
+            self._conditions[int(entities[index])].append(event)
+        return int(np.count_nonzero(is_real))
+
+    def scored(self, alert_on: Sequence[str], given_counts: np.ndarray, place: np.ndarray) -> Scored:
+        arrays, parts = ({name: array[:-1] for name, array in tree.items()} for tree in (self._arrays, self._parts))
+        rows = Rows(is_anomaly=arrays["score"] > arrays["threshold"], **arrays)
+        bounds, given_bounds = ([0, *counts.cumsum().tolist()] for counts in (self._batch.counts, given_counts))
+        order = {name: index for index, name in enumerate(self._columns)} if self._conditions else {}
+        for entity, events in self._conditions.items():
+            events.sort(key=lambda event: (CONDITION_KINDS.index(event.kind), [*map(order.get, event.tally)]))
+            with_conditions(rows.is_anomaly[bounds[entity] :], events, alert_on)
+        context = Context(self._readings[: self._size - 1], self._season[:-1], parts, [])
+        return Scored(rows, context, dict(self._conditions), bounds, place, given_bounds)

@@ -1,0 +1,167 @@
+"""What a stream does between reading its rows and writing their answers."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from mtad_jax.errors import require
+from mtad_jax.online.answers import Answers
+from mtad_jax.online.clock import LiveTiming, RowBatch
+from mtad_jax.online.events import BETWEEN_LABELS, labels_by_row
+from mtad_jax.online.outputs import Scored
+from mtad_jax.online.runner import Runner
+from mtad_jax.online.trace import Trace
+from mtad_jax.pipeline.fleet import Fleet
+from mtad_jax.support.clocks import duration
+from mtad_jax.support.progress import log
+from mtad_jax.support.trees import Arrays, to_arrays, under
+from mtad_jax.tables import Layout, Series
+from mtad_jax.tables.parsing.texts import text_code
+from mtad_jax.tables.single_rows import Batch, RowReader
+from mtad_jax.thresholds import LOOKS_AHEAD
+
+
+def live_runner(fleet: Fleet, layout: Layout) -> Runner:
+    """For rows as they come, which no step may look beyond."""
+    if fleet.settings.data.fill == "linear":
+        fleet = fleet.with_settings({"data.fill": "previous"})
+    return Runner(fleet, list(fleet.entities), layout.text_columns, layout.interval)
+
+
+def require_causal(rule: str, verb: str) -> None:
+    require(rule not in LOOKS_AHEAD, f"the {rule} threshold reads later rows, so it can't {verb}. Choose another.")
+
+
+class Session:
+    """A runner, with each entity's last answer, so that an exact copy of its last row gets the same again."""
+
+    def __init__(self, fleet: Fleet, layout: Layout) -> None:
+        require_causal(fleet.settings.threshold.name, "stream")
+        if fleet.settings.data.fill == "linear":
+            log.warning("a stream can't see the far side of a gap, so it fills gaps from the past.")
+        self.runner, self._fleet, self._timing = live_runner(fleet, layout), fleet, LiveTiming(layout.interval)
+        self.first_second, self._latest, self._warned = math.inf, dict[str, tuple[Answers, int]](), set[str]()
+
+    def _warn_once(self, about: str, message: str) -> None:
+        if about not in self._warned:
+            self._warned.add(about)
+            log.warning("%s", message)
+
+    def _clock(self, entities: list[str]) -> Arrays:
+        self.runner.start({name: name for name in entities if name not in self.runner.slots})
+        return self.runner.clock(entities)
+
+    def _remembered(self, entities: list[str], scored: Scored) -> Answers:
+        labels, bounds = np.full(len(scored.rows.score), "", object), scored.bounds
+        for index, conditions in scored.conditions.items():
+            labels[bounds[index] : bounds[index + 1]] = labels_by_row(conditions, bounds[index + 1] - bounds[index])
+        answers, by_entity = Answers.of(scored.rows, labels), zip(entities, bounds, bounds[1:], strict=False)
+        self._latest |= {name: (answers, stop - 1) for name, start, stop in by_entity if stop > start}
+        return answers
+
+    def _last_answer(self, entity: str) -> Answers:
+        answers, place = self._latest[entity]
+        return answers.take([place])
+
+    def answer(self, batch: Batch, reader: RowReader) -> tuple[list[Any], Answers]:
+        """Each row's time, or its number if it has none, and its answer."""
+        rows_of, times, fleet = defaultdict(list), list(batch.times), self._fleet
+        for row, entity in enumerate(map(str, batch.entities)):
+            if entity in fleet.entities:
+                rows_of[entity].append(row)
+            else:
+                self._warn_once("unknown", f"{entity} wasn't in training. Such entities' rows get no score.")
+        parts = [Answers.of_unknown_entity(fleet.settings.threshold.alert_on, len(fleet.targets))]
+        places, clock, order, seconds, is_timed = np.zeros(len(times), int), self._clock([*rows_of]), [], [], []
+        for rows, previous, count in zip(
+            rows_of.values(), clock["seconds"].tolist(), clock["count"].tolist(), strict=True
+        ):
+            for number, row in enumerate(rows, count):
+                if (now := reader.seconds(times[row], previous)) is not None:
+                    if complaint := self._timing.complaint(times[row], previous, now, len(self.runner.slots)):
+                        self._warn_once(*complaint)
+                    previous = now
+                times[row] = number if times[row] is None else times[row]
+                seconds.append(previous)
+                is_timed.append(now is not None)
+            order += rows
+        if order:
+            codes = np.array([[*map(text_code, column)] for column in batch.texts]).T.reshape(len(times), -1)
+            given = RowBatch(
+                np.array([*map(len, rows_of.values())]), batch.values[order], np.array(seconds), codes[order]
+            )
+            scored = self.runner.run([*rows_of], given, may_repeat=np.array(is_timed))
+            copies = scored.place < 0
+            parts += [self._last_answer(str(batch.entities[order[index]])) for index in copies.nonzero()[0]]
+            places[order] = np.where(copies, copies.cumsum(), scored.place + len(parts))
+            parts.append(self._remembered([*rows_of], scored))
+        return times, Answers.joined(parts).take(places)
+
+    def _unseen(self, entity: str, series: Series) -> Series:
+        """The rows after the entity's last."""
+        last, seconds = self._clock([entity]), series.row_seconds
+        if seconds is None or entity not in self._latest:
+            return series
+        # Local times repeat an hour in autumn, so the last row is sought by its readings too.
+        tied = np.flatnonzero(seconds == last["seconds"])
+        seen = [row for row in tied if np.array_equal(series.values[row], last["values"][0], equal_nan=True)]
+        later = np.flatnonzero(~(seconds <= last["seconds"]))
+        if not seen and not len(later):
+            ahead = f"the state is {duration(last['seconds'][0] - seconds[-1])} ahead of {entity}'s last row"
+            self._warn_once("ahead", f"{ahead}, so no row counts as new. If a clock was wrong, remove the state.")
+        return series.between(int(seen[-1] + 1 if seen else later[0] if len(later) else len(seconds)), len(seconds))
+
+    def catch_up(self, entities: Mapping[str, Series], advance: Callable[[float], None]) -> list[Trace]:
+        """Score those of each series' rows that come after the entity's last."""
+        self._clock([*entities])
+        unseen = {name: self._unseen(name, series) for name, series in entities.items()}
+        traces = {
+            name: Trace.unscored(name, rows, len(self._fleet.targets), [])
+            for name, rows in unseen.items()
+            if not len(rows.values)
+        }
+        if names := [name for name in unseen if name not in traces]:
+            batch = RowBatch.of(
+                [(unseen[name].values, unseen[name].row_seconds, unseen[name].row_texts) for name in names]
+            )
+            # Rows without times keep that of the last row which had one.
+            seconds = np.where(
+                np.isnan(batch.seconds), np.repeat(self._clock(names)["seconds"], batch.counts), batch.seconds
+            )
+            self.first_second = float(np.fmin.reduce(batch.seconds, initial=self.first_second))
+            self._remembered(names, scored := self.runner.run(names, batch._replace(seconds=seconds), advance=advance))
+            traces |= {name: Trace(name, unseen[name], *scored.of(index)) for index, name in enumerate(names)}
+        return [traces[name] for name in entities]
+
+    def heard(self) -> dict[str, float]:
+        seconds = zip(self.runner.slots, self.runner.clock([*self.runner.slots])["seconds"].tolist(), strict=True)
+        last = {name: second for name, second in seconds if math.isfinite(second)}
+        self.first_second = min([self.first_second, *last.values()])
+        return {name: last.get(name, self.first_second) for name in self._fleet.entities if last}
+
+    def states(self) -> dict[str, Arrays]:
+        def latest(entity: str) -> Answers:
+            answer = self._last_answer(entity)
+            return answer._replace(
+                conditions=np.array([*filter(None, answer.conditions[0].split(BETWEEN_LABELS))], str)
+            )
+
+        return {name: self.runner.state_of(name) | to_arrays({"latest": latest(name)}) for name in self._latest}
+
+    def forget(self) -> None:
+        self.first_second, self._latest = math.inf, {}
+        for name in [*self.runner.slots]:
+            self.runner.drop(name)
+
+    def restore(self, first_second: float, states: Mapping[str, Arrays]) -> None:
+        """Raises KeyError if a part is missing."""
+        self.first_second = min(self.first_second, first_second)
+        for name, state in states.items():
+            self.runner.restore(name, name, state)
+            if "score" in (saved := under("latest", state)):
+                labels = np.array([BETWEEN_LABELS.join(saved.get("conditions", ()))], object)
+                is_anomaly = saved.get("is_anomaly", saved["score"] > saved["threshold"])  # which format 1 lacks
+                self._latest[name] = Answers(saved["score"], saved["threshold"], is_anomaly, saved["top"], labels), 0

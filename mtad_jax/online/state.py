@@ -1,0 +1,60 @@
+"""Saved states. An entity's is a dict of arrays, which a stream keeps in a file and the service in its store."""
+
+import json
+import math
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from mtad_jax.errors import InputError, require
+from mtad_jax.pipeline.fleet import Fleet
+from mtad_jax.support import checkpoints
+from mtad_jax.support.files import atomic_write, require_outside_models
+from mtad_jax.support.trees import Arrays, by_first_name
+
+
+def to_bytes(arrays: Arrays) -> bytes:
+    """`np.savez` makes a zip entry of each small array, which adds up over a thousand entities."""
+    header = json.dumps([(name, array.dtype.str, array.shape) for name, array in arrays.items()]).encode()
+    return b"".join([header, b"\n", *(array.tobytes() for array in arrays.values())])
+
+
+def from_bytes(content: bytes) -> Arrays:
+    offset, arrays = content.index(b"\n") + 1, {}
+    for name, dtype, shape in json.loads(content[:offset]):
+        arrays[name] = np.frombuffer(content, dtype, math.prod(shape), offset).reshape(shape).copy()
+        offset += arrays[name].nbytes
+    return arrays
+
+
+def _identity(fleet: Fleet) -> str:
+    scores = {name: fleet.reference(name).scores for name in fleet.entities}
+    return f"1:{fleet.settings.threshold.name}:{checkpoints.digest(scores)}"
+
+
+def write(path: str | Path, fleet: Fleet, first_second: float, states: Mapping[str, Arrays]) -> None:
+    """`states` are those of the entities that have sent a row."""
+    numbered = ((index, states[name]) for index, name in enumerate(fleet.entities) if name in states)
+    packed = {f"{index}:packed": np.frombuffer(to_bytes(state), np.uint8) for index, state in numbered}
+    require_outside_models(path)
+    with atomic_write(path) as file:
+        np.savez(file, allow_pickle=False, identity=_identity(fleet), first_second=first_second, **packed)
+
+
+def read(path: str | Path, fleet: Fleet) -> tuple[float, dict[str, Arrays]]:
+    """The time of the fleet's first row, and each entity's arrays. Formats 1 and 2 have an entry for each array."""
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        identity, by_index = str(arrays["identity"]), by_first_name(arrays)
+        by_index |= {key: from_bytes(state["packed"].tobytes()) for key, state in by_index.items() if "packed" in state}
+    except (OSError, ValueError, KeyError, EOFError, TypeError, NotImplementedError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} isn't a stream's saved state. Choose another path to start afresh.") from error
+    require(
+        identity == _identity(fleet),
+        f"{path} is the state of another model or threshold. Remove it, or choose another path.",
+    )
+    states = {name: state for index, name in enumerate(fleet.entities) if (state := by_index.get(str(index)))}
+    return float(arrays.get("first_second", math.inf)), states

@@ -1,0 +1,60 @@
+"""A pipeline: named steps, fitted and run in order."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from mtad_jax.pipeline.stacking import unstack
+from mtad_jax.pipeline.step import Block, Step
+from mtad_jax.support.trees import Arrays
+
+ByStep = dict[str, Arrays]
+
+_ROWS_AT_ONCE, _VALUES_AT_ONCE = 4096, 2**21
+
+
+class Pipeline(NamedTuple):
+    steps: Mapping[str, Step]
+
+    def fit(self, block: Block) -> tuple[list[ByStep], Block]:
+        """What each of the block's entities has learnt, and the training rows as the last step leaves them."""
+        learnt: list[ByStep] = [{} for _ in block.position]
+        for name, step in self.steps.items():
+            if step.fit_transform:
+                params, block = step.fit_transform(block)
+            else:
+                params = step.fit(block) if step.fit else {}
+            entities = [unstack(params, index) for index in range(len(learnt))]
+            for by_step, arrays in zip(learnt, entities, strict=True):
+                by_step |= {name: arrays} if arrays else {}
+            if not step.fit_transform and (params or not step.fit):
+                params = step.stacked(entities)
+                block = step.step(params, step.init(params), block)[1]
+        return learnt, block
+
+    def fitted(self, learnt: Sequence[ByStep]) -> tuple["Pipeline", ByStep]:
+        """Without the steps that need parameters and have none, and the stacked parameters of the rest."""
+        present = set[str]().union(*learnt)
+        steps = {
+            name: step for name, step in self.steps.items() if name in present or not (step.fit or step.fit_transform)
+        }
+        params = {name: step.stacked([by_step.get(name, {}) for by_step in learnt]) for name, step in steps.items()}
+        return Pipeline(steps), params
+
+    def init(self, params: ByStep) -> ByStep:
+        return {name: step.init(params[name]) for name, step in self.steps.items()}
+
+    def step(self, params: ByStep, state: ByStep, block: Block) -> tuple[ByStep, Block]:
+        state = dict(state)
+        for name, step in self.steps.items():
+            state[name], block = step.step(params[name], state[name], block)
+        return state, block
+
+    def in_pieces(self, params: ByStep, state: ByStep, block: Block) -> Iterator[tuple[slice, ByStep, Block]]:
+        """`step`, a few thousand rows at a time so that memory stays bounded, after any steps that look ahead."""
+        steps, rows = list(self.steps.items()), len(block.values)
+        whole = max((index + 1 for index, (_, step) in enumerate(steps) if step.looks_ahead), default=0)
+        state, block = Pipeline(dict(steps[:whole])).step(params, state, block)
+        rest, size = Pipeline(dict(steps[whole:])), min(_ROWS_AT_ONCE, max(_VALUES_AT_ONCE // block.values[0].size, 1))
+        for piece in (slice(start, start + size) for start in range(0, rows, size)):
+            state, passed_on = rest.step(params, state, block.rows(piece) if rows > size else block)
+            yield piece, state, passed_on

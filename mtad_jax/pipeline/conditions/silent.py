@@ -1,0 +1,40 @@
+"""An entity sends no rows, though its interval says that it should. The row that ends the silence shows it."""
+
+import numpy as np
+
+from mtad_jax.pipeline.conditions.interface import Occurrence, condition
+from mtad_jax.pipeline.stacking import stack
+from mtad_jax.pipeline.step import Block, Step
+from mtad_jax.settings import Settings
+from mtad_jax.support.clocks import DAY, HOUR, is_clock_change
+from mtad_jax.support.trees import Arrays
+
+_LEAST_ROWS = 11.5  # a shorter gap is filled in
+_TIMES_LONGER = 1.5  # than the gaps that recur in training, as nights and weekends may
+
+
+def _learn(seconds: np.ndarray) -> Arrays:
+    if len(steps := np.diff(times := np.unique(seconds))) < 3:
+        return {"interval": np.array(np.nan), "limit": np.array(np.inf)}
+    third, second, first = np.argsort(steps)[-3:]
+    same_hour = abs((times[first] - times[second] + DAY / 2) % DAY - DAY / 2) <= HOUR
+    interval, recurring = np.median(steps), steps[second if same_hour else third]
+    return {"interval": interval, "limit": np.maximum(_LEAST_ROWS * interval, _TIMES_LONGER * recurring)}
+
+
+def _lasted(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, np.ndarray]:
+    before = np.concatenate([state["last"][None], block.seconds[:-1]])
+    if (ends := block.seconds - before > params["limit"]).any():
+        ends &= ~is_clock_change(np.nan_to_num(before), np.nan_to_num(block.seconds), params["interval"])
+    return {"last": block.seconds[-1]}, 2 * ends  # it began at the row before
+
+
+def make_step(settings: Settings) -> Step:
+    def fit(block: Block) -> Arrays:
+        return stack([_learn(seconds) for seconds in block.seconds.T])
+
+    return condition("silent", fit, _lasted, lambda params: {"last": np.full(len(params["limit"]), np.nan)})
+
+
+def describe(found: Occurrence) -> str:
+    return f"no rows came for {'a long time before this one' if found.began_earlier else found.lasted}."

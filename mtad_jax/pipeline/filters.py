@@ -1,0 +1,95 @@
+"""Causal filters that give the same output however their input is cut into pieces."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mtad_jax.support.decay import decayed_sums
+from mtad_jax.support.trees import Arrays
+
+_MEDIAN_BLOCK, _MEDIAN_BLOCKS = 100, 21
+
+
+def ewma(values: np.ndarray, span: float, previous: np.ndarray) -> np.ndarray:
+    """The exponentially weighted mean along axis 0, going on from the `previous` output.
+
+    >>> ewma(np.array([4.0, 4.0]), span=3, previous=np.array(0.0))
+    array([2., 3.])
+    """
+    weight = 2 / (span + 1)
+    if len(values) == 1:
+        return weight * values + (1 - weight) * previous
+    sums = decayed_sums(values, 1 - weight, np.asarray(previous, float) / weight)
+    sums *= weight
+    return sums
+
+
+def blocks(position: int | np.ndarray, count: int, size: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """Cut `count` rows wherever an entity's `position` reaches a multiple of `size`, and mark those entities."""
+    if count == 1:
+        yield slice(0, 1), np.asarray(position) % size == size - 1
+        return
+    ended = np.add.outer(np.arange(1, count + 1), position) % size == 0
+    cuts = (np.flatnonzero(ended[:-1].any(tuple(range(1, ended.ndim)))) + 1).tolist()
+    for start, stop in zip([0, *cuts], [*cuts, count], strict=True):
+        yield slice(start, stop), ended[stop - 1]
+
+
+def _row_numbers(like: np.ndarray) -> np.ndarray:
+    return np.arange(1, len(like) + 1, dtype=np.int32).reshape(-1, *[1] * (like.ndim - 1))
+
+
+def run_lengths(mask: np.ndarray, before: np.ndarray | int = 0, counted: np.ndarray | bool = True) -> np.ndarray:
+    """For how many `counted` rows each cell has been true, going on from the lengths `before`.
+
+    >>> run_lengths(np.array([1, 0, 1, 1], bool), before=5).tolist()
+    [6, 0, 1, 2]
+    """
+    if len(mask) == 1:  # NumPy would accumulate a cell at a time
+        return (np.asarray(before, np.int32) + counted) * mask
+    seen = (_row_numbers(mask) if np.all(counted) else np.cumsum(counted, 0, np.int32)) + np.asarray(before, np.int32)
+    return seen - np.maximum.accumulate(np.where(mask, 0, seen))
+
+
+def forward_filled(values: np.ndarray, known: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """Each cell's latest known value along axis 0, or `before` if it has had none.
+
+    >>> forward_filled(np.array([1, 2, 3]), np.array([False, True, False]), before=np.array(9)).tolist()
+    [9, 2, 2]
+    """
+    if known.all():
+        return values
+    if len(values) == 1:
+        return np.where(known, values, before)
+    latest = np.maximum.accumulate(known * _row_numbers(values))
+    return np.take_along_axis(np.concatenate([before[None], values]), latest, 0)
+
+
+def median_of_blocks(means: np.ndarray, axis: int) -> np.ndarray:
+    return np.sort(means, axis).take(_MEDIAN_BLOCKS // 2, axis)
+
+
+def recent_median_state(start: np.ndarray) -> Arrays:
+    """As if every earlier row had been `start`."""
+    median = start.astype(np.float32)
+    return {
+        "blocks": np.repeat(median[:, None], _MEDIAN_BLOCKS, axis=1),
+        "sum": np.zeros(start.shape),
+        "median": median,
+    }
+
+
+def recent_median(state: Arrays, values: np.ndarray, position: np.ndarray) -> tuple[Arrays, np.ndarray]:
+    """The next state, and the median of the means of the last 21 whole blocks of 100 rows.
+
+    It stays put through a fault of up to 1,000 rows, and then moves to it at once.
+    """
+    medians, means, total, median = np.empty_like(values), state["blocks"], state["sum"], state["median"]
+    for rows, ended in blocks(position, len(values), _MEDIAN_BLOCK):
+        medians[rows] = median
+        total = total + values[rows].sum(0, dtype=float)
+        if ended.any():
+            means, median = means.copy(), median.copy()
+            means[ended] = np.concatenate([means[ended, 1:], total[ended, None] / _MEDIAN_BLOCK], axis=1)
+            median[ended], total[ended] = median_of_blocks(means[ended], 1), 0
+    return {"blocks": means, "sum": total, "median": median}, medians

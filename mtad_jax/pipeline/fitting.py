@@ -1,0 +1,264 @@
+"""Fitting: the steps before the model, the model, and then the steps after it, on rows that it didn't learn."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mtad_jax.errors import require
+from mtad_jax.models.contract import Model, Params
+from mtad_jax.parallel import devices
+from mtad_jax.parallel.threads import on_every_core
+from mtad_jax.pipeline.chain import ByStep, Pipeline
+from mtad_jax.pipeline.fleet import Fitted, Fleet
+from mtad_jax.pipeline.lead_in import keep_history
+from mtad_jax.pipeline.preprocessing.cleaning import clean
+from mtad_jax.pipeline.preprocessing.preparation import LEAST_WINDOWS, Preprocessing, window_ends
+from mtad_jax.pipeline.preprocessing.scaling import Scaler
+from mtad_jax.pipeline.registry import after_the_model, before_the_model
+from mtad_jax.pipeline.stacking import group_by_rows
+from mtad_jax.pipeline.step import Block
+from mtad_jax.pipeline.threshold import PAPER_RESOLUTION
+from mtad_jax.pipeline.windows import FleetScorer, compile_scorer
+from mtad_jax.settings import Settings
+from mtad_jax.support.progress import log, progress
+from mtad_jax.support.timing import phase
+from mtad_jax.thresholds import Reference
+from mtad_jax.training.groups import Job, entity_seed, evenly
+from mtad_jax.training.history import Logging
+from mtad_jax.training.skill import skill
+from mtad_jax.training.trainer import Trained, train_fleet
+
+_MOST_REFERENCE_ROWS = 50_000
+_SOLVED_AT_ONCE = 256  # entities
+
+
+class _Entity(NamedTuple):
+    """On its way through fitting. `folds` pairs held-out rows with weights that didn't learn from them."""
+
+    job: Job
+    seconds: np.ndarray
+    learnt: ByStep
+    final: Trained = Trained(None, None, 0)
+    folds: Sequence[tuple[Params, np.ndarray]] = ()
+
+
+def _side_by_side(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    return arrays[0][:, None] if len(arrays) == 1 else np.stack(arrays, axis=1)
+
+
+def _in_groups(work: Callable[[list[int]], list], sizes: Sequence[tuple[int, ...]], channels: int) -> list:
+    """`work`'s outcome for each entity. It gets groups of those whose `sizes`, the largest first, are the same."""
+    by_size = defaultdict(list)
+    for index, size in enumerate(sizes):
+        by_size[size].append(index)
+    groups = [
+        [alike[index] for index in group]
+        for size, alike in by_size.items()
+        for group in group_by_rows(np.full(len(alike), size[0]), channels)
+    ]
+    outcomes = on_every_core(work, groups, channels * sum(size[0] for size in sizes))
+    found = {
+        index: item
+        for group, items in zip(groups, outcomes, strict=True)
+        for index, item in zip(group, items, strict=True)
+    }
+    return [found[index] for index in range(len(sizes))]
+
+
+def _as_learnt(job: Job, settings: Settings) -> Job:
+    """The rows that the model learns from. Calibration sees the originals, as detection will."""
+    series = clean(job.series) if settings.data.spectral_residual else job.series
+    if variance := settings.data.noise_variance:
+        noise = np.random.default_rng(entity_seed(settings.seed, job.name)).normal(0, variance**0.5, series.shape)
+        series = series + noise.astype(np.float32)
+    return dataclasses.replace(job, series=series)
+
+
+def _held_out(job: Job, settings: Settings, folds: int) -> list[np.ndarray]:
+    if folds > 1:
+        return np.array_split(job.ends, folds)
+    count = int(np.clip(round(settings.training.validation * len(job.ends)), 2, len(job.ends) - 1))
+    return [evenly(job.ends, count) if settings.training.hold_out == "scattered" else job.ends[-count:]]
+
+
+def _without(job: Job, held_out: np.ndarray) -> Job:
+    return dataclasses.replace(job, ends=job.ends[~np.isin(job.ends, held_out, kind="table")], held_out=held_out)
+
+
+def _trained(
+    fleet: Fleet, entities: Sequence[_Entity], checkpoints: Path | None, logging: Logging | None
+) -> list[_Entity]:
+    """A closed form is cheap enough to hold out every block in turn, and then none."""
+    model, settings, jobs = fleet.model, fleet.settings, [entity.job for entity in entities]
+    with phase("prepare"):
+        jobs = on_every_core(lambda job: _as_learnt(job, settings), jobs, sum(job.series.size for job in jobs))
+    fold_count = settings.training.folds if model.solve is not None else 1
+    held_out = {job.name: _held_out(job, settings, fold_count) for job in jobs}
+    rounds = [[_without(job, held_out[job.name][fold]) for job in jobs] for fold in range(fold_count)]
+    # A single CPU device keeps only one core busy, so threads then share the rounds.
+    each = on_every_core if devices.on_cpu() and devices.mesh().size == 1 else map
+    with phase("train"):
+        by_round = [
+            *each(
+                lambda jobs: train_fleet(model, settings, jobs, checkpoints, logging),
+                rounds + [jobs] * (fold_count > 1),
+            )
+        ]
+    return [
+        entity._replace(
+            final=by_round[-1][name],
+            folds=[(fold[name].params, ends) for fold, ends in zip(by_round, folds, strict=False)],
+        )
+        for entity, (name, folds) in zip(entities, held_out.items(), strict=True)
+    ]
+
+
+def _reference_folds(entity: _Entity, settings: Settings) -> list[tuple[Params, np.ndarray]]:
+    """The rows that the steps after the model learn from, with the weights that score them."""
+    folds = [(entity.final.params, entity.job.ends)] if settings.scoring.reference == "training" else entity.folds
+    oldest = entity.job.ends[-_MOST_REFERENCE_ROWS:][0]
+    return [(params, ends[ends >= oldest]) for params, ends in folds if len(ends) and ends[-1] >= oldest]
+
+
+def _errors(model: Model, jobs: Sequence[Job], folds: Sequence[Sequence[tuple]], fleet_size: int) -> list[np.ndarray]:
+    """(time, entity, ...), of entities with as many rows in their folds."""
+    weights, stretches, wanted, total = list[Params](), [], [], 0
+    for job, (params, ends) in ((job, fold) for job, of_job in zip(jobs, folds, strict=True) for fold in of_job):
+        first, stop = int(ends[0]), int(ends[-1]) + 1
+        stretches.append((len(weights), first - len(job.series), job.series[first - model.config.window : stop]))
+        weights.append(params)
+        wanted.append(total + ends - first)
+        total += stop - first
+    errors, rows = (
+        FleetScorer(model, weights, fleet_size).errors(stretches),
+        np.concatenate(wanted).reshape(len(jobs), -1).T,
+    )
+    return [part[rows] for part in errors]
+
+
+def _calibrated(fleet: Fleet, entities: Sequence[_Entity], fleet_size: int) -> Iterator[tuple[Fitted, dict] | None]:
+    """Each entity's parameters and its training's figures, or None if that diverged."""
+    settings, model, jobs = fleet.settings, fleet.model, [entity.job for entity in entities]
+    folds, targets = [_reference_folds(entity, settings) for entity in entities], list(model.config.target_indices)
+    (errors, residual), rows = (
+        _errors(model, jobs, folds, fleet_size),
+        [np.concatenate([ends for _, ends in of_job]) for of_job in folds],
+    )
+    trees = [(entity.final[:2], errors[:, index], residual[:, index]) for index, entity in enumerate(entities)]
+    survived = np.array([all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)) for tree in trees])
+    errors[:, ~survived] = residual[:, ~survived] = 0
+    block = Block(
+        np.zeros(len(jobs), int),
+        seconds=_side_by_side([entity.seconds[ends] for entity, ends in zip(entities, rows, strict=True)]),
+        residual=residual,
+        views=model.views,
+        levels=_side_by_side([job.series[job.ends[-_MOST_REFERENCE_ROWS:]][:, targets] for job in jobs]),
+        contribution=errors,
+    )
+    calibrations, _ = Pipeline(after_the_model(settings)).fit(block)
+    for index, (entity, calibration) in enumerate(zip(entities, calibrations, strict=True)):
+        job, final, steps = entity.job, entity.final, dict(entity.learnt)
+        references = {"paper": Reference.of(errors[:, index], settings.threshold, PAPER_RESOLUTION)}
+        references[settings.scoring.method] = Reference(**calibration.pop("threshold"))
+        history, prepared = keep_history(job.series, job.ends, model.config.window), steps.pop("preparation")
+        scaler = Scaler._make(prepared[name] for name in Scaler._fields)
+        fitted = Fitted(
+            final.params, scaler, history, calibration, references, Preprocessing.from_arrays(prepared), steps
+        )
+        unseen = np.isin(rows[index], np.concatenate([ends for _, ends in entity.folds]), kind="table")
+        figures = {
+            "steps": final.steps,
+            "loss": final.loss,
+            "validation_score": float(errors[unseen, index].sum(1).mean()),
+        }
+        figures |= skill(residual[unseen, index, 0], job, rows[index][unseen], targets)
+        yield (fitted, figures) if survived[index] else None
+
+
+def _add_entities(fleet: Fleet, entities: Sequence[_Entity], fleet_size: int, advance: Callable[[float], None]) -> None:
+    def calibrated(group: list[int]) -> list:
+        outcomes = list(_calibrated(fleet, [entities[index] for index in group], fleet_size))
+        advance(len(group))
+        return outcomes
+
+    counts = (sum(len(ends) for _, ends in _reference_folds(entity, fleet.settings)) for entity in entities)
+    sizes = [(len(entity.job.ends), count) for entity, count in zip(entities, counts, strict=True)]
+    with phase("score"):
+        outcomes = _in_groups(calibrated, sizes, len(fleet.channels))
+    for name, outcome in zip((entity.job.name for entity in entities), outcomes, strict=True):
+        if outcome:
+            fleet.entities[name], fleet.training[name] = outcome
+        else:
+            log.warning("%s diverged in training and is left out. Try a lower training.learning_rate.", name)
+            fleet.diverged.append(name)
+
+
+def fit_fleet(
+    model: Model,
+    settings: Settings,
+    channels: Sequence[str],
+    train: Mapping[str, np.ndarray],
+    usable: Mapping[str, np.ndarray | None] | None = None,
+    checkpoints: Path | None = None,
+    seconds: Mapping[str, np.ndarray | None] | None = None,
+    texts: Mapping[str, np.ndarray | None] | None = None,
+    logging: Logging | None = None,
+) -> Fleet:
+    """Fit one model per entity of `train`, on the rows that `usable` marks.
+
+    `seconds` are the rows' times, and `texts` the codes of their text columns.
+    """
+    fleet, names, window = Fleet(settings, model, tuple(channels)), list(train), settings.model.window
+
+    def column(given: Mapping[str, np.ndarray | None] | None, group: list[int], default: np.ndarray) -> np.ndarray:
+        arrays = ((given or {}).get(names[index]) for index in group)
+        return _side_by_side([default if array is None else array for array in arrays])
+
+    def prepared(group: list[int]) -> list[_Entity]:
+        rows = len(values := _side_by_side([np.asarray(train[names[index]], float) for index in group]))
+        times, codes = column(seconds, group, np.full(rows, np.nan)), column(texts, group, np.empty((rows, 0)))
+        block = Block(
+            np.zeros(len(group), int),
+            values,
+            np.isfinite(values),
+            times,
+            codes,
+            column(usable, group, np.ones(rows, bool)),
+        )
+        for index, mask in zip(group, block.usable.T, strict=True):
+            require(
+                len(window_ends(mask, window)) >= LEAST_WINDOWS,
+                f"{names[index]} has {mask.sum()} training rows, and a window of {window} needs "
+                f"{window + LEAST_WINDOWS} in a row. Give it more rows, or set a smaller model.window.",
+            )
+        learnt, block = Pipeline(before_the_model(settings)).fit(block)
+        by_entity = zip(group, block.scaled.swapaxes(0, 1), block.usable.T, times.T, learnt, strict=True)
+        return [
+            _Entity(Job(names[index], np.ascontiguousarray(scaled), window_ends(kept, window)), clock, steps)
+            for index, scaled, kept, clock, steps in by_entity
+        ]
+
+    with phase("prepare"):
+        entities = _in_groups(prepared, [(max(len(values), 1),) for values in train.values()], len(channels))
+    fleet_size = len(entities)
+    if model.solve is None:
+        entities = _trained(fleet, entities, checkpoints, logging)
+        fleet.history = {entity.job.name: entity.final.history for entity in entities if entity.final.history}
+        with progress("calibrating", len(entities)) as advance:
+            _add_entities(fleet, entities, fleet_size, advance)
+        return fleet
+    with ThreadPoolExecutor(1) as meanwhile, progress("fitting", len(entities)) as advance:
+        for entity in entities[:1]:
+            meanwhile.submit(compile_scorer, model, len(entity.job.ends) // settings.training.folds, fleet_size)
+        # Of about one size, so that they share a compiled program, and no more folds' weights are held at once.
+        count = -(-len(entities) // _SOLVED_AT_ONCE)
+        for number in range(count):
+            batch = entities[number * len(entities) // count : (number + 1) * len(entities) // count]
+            _add_entities(fleet, _trained(fleet, batch, checkpoints, None), fleet_size, advance)
+    return fleet

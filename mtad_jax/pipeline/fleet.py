@@ -1,0 +1,123 @@
+"""What fitting gives: a model, its settings, and each entity's parameters for every step."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mtad_jax.errors import listing, require, require_known
+from mtad_jax.models import registry
+from mtad_jax.models.contract import Model, Params
+from mtad_jax.pipeline import model as model_step
+from mtad_jax.pipeline.chain import ByStep, Pipeline
+from mtad_jax.pipeline.preprocessing.preparation import Preprocessing
+from mtad_jax.pipeline.preprocessing.scaling import Scaler
+from mtad_jax.pipeline.registry import after_the_model, before_the_model
+from mtad_jax.pipeline.windows import FleetScorer
+from mtad_jax.settings import Settings
+from mtad_jax.support.pickling import Closures
+from mtad_jax.support.trees import to_arrays
+from mtad_jax.thresholds import Reference, make_rule
+from mtad_jax.training.history import LoggedStep
+
+
+class Fitted(NamedTuple):
+    """One entity. `references` holds one for the model's own score, "paper", and one for "calibrated" if it is used."""
+
+    params: Params
+    scaler: Scaler
+    history: np.ndarray
+    calibration: ByStep
+    references: dict[str, Reference]
+    preprocessing: Preprocessing = Preprocessing()
+    steps: ByStep = {}  # of the others before the model, such as the conditions  # noqa: RUF012
+
+    def by_step(self, method: str) -> ByStep:
+        preparation = to_arrays(self.preprocessing) | self.scaler._asdict()
+        model = {name: preparation[name] for name in ("interval", "last_second", *Scaler._fields)}
+        fixed = {"preparation": preparation, "model": model | {"history": self.history}}
+        return fixed | self.steps | self.calibration | {"threshold": self.references[method]._asdict()}
+
+    @property
+    def usual_range(self) -> np.ndarray:
+        """Each channel's low and high, without its season. Format 1 knows only the whole training range."""
+        usual, (low, span, _) = self.preprocessing.usual, self.scaler
+        return usual if usual.size else np.array([low, low + span])
+
+    @property
+    def silence_limit(self) -> float:
+        """The seconds without a row after which the entity is silent."""
+        return float(self.steps.get("silent", {}).get("limit", np.inf))
+
+
+@dataclass
+class Fleet:
+    settings: Settings
+    model: Model
+    channels: tuple[str, ...]
+    entities: dict[str, Fitted] = field(default_factory=dict)
+    training: dict[str, dict[str, float | None]] = field(default_factory=dict)  # steps, loss and held-out figures
+    diverged: list[str] = field(default_factory=list)
+    units: Mapping[str, str] = field(default_factory=dict)  # by channel, for explanations
+    history: dict[str, Sequence[LoggedStep]] = field(default_factory=dict)  # if it was logged; never saved
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A built-in model is built again from its settings, and so shares the programs compiled for it."""
+        custom = self.model if self.settings.name not in registry.NAMES else None
+        return vars(self) | {"settings": None, "model": Closures((self.settings, custom))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        settings, custom = state["model"].value
+        vars(self).update(state, settings=settings, model=custom or registry.build(settings.name, settings.model))
+
+    def with_unit(self, channel: str, number: str) -> str:
+        unit = self.units.get(channel, "")
+        return number + " " * (unit not in ("", "%")) + unit
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        chosen = self.model.config.targets
+        return self.channels if chosen is None else tuple(self.channels[index] for index in chosen)
+
+    def with_settings(self, changes: Mapping[str, Any]) -> "Fleet":
+        return dataclasses.replace(self, settings=self.settings.override(changes))
+
+    def only_entity(self) -> str:
+        message = f"the model is a fleet of {listing(self.entities)}. Add an entity column, or pass --entity."
+        require(len(self.entities) + len(self.diverged) == 1, message)
+        return next(iter(self.entities))
+
+    def require_entity(self, name: str) -> None:
+        require(name not in self.diverged, f"{name} diverged in training, so it has no model. Fit it again.")
+        if name not in self.entities:
+            require_known("entity", name, self.entities)
+
+    def pipeline(self, members: Sequence[str]) -> tuple[Pipeline, ByStep]:
+        """The steps, and these entities' parameters for them, stacked."""
+        for name in members:
+            self.require_entity(name)
+        settings, fitted = self.settings, [self.entities[name] for name in members]
+        scorer = FleetScorer(self.model, [entity.params for entity in fitted], len(self.entities))
+        steps = (
+            before_the_model(settings) | {"model": model_step.make_step(settings, scorer)} | after_the_model(settings)
+        )
+        return Pipeline(steps).fitted([entity.by_step(settings.scoring.method) for entity in fitted])
+
+    def reference(self, name: str) -> Reference:
+        return self.entities[name].references[self.settings.scoring.method]
+
+    def thresholds(self, name: str, scores: np.ndarray) -> np.ndarray:
+        """For an entity's scores from its first new row on."""
+        return make_rule(self.settings.threshold, self.reference(name))(scores)
+
+    def starting_thresholds(self) -> dict[str, float]:
+        return {name: float(self.thresholds(name, self.reference(name).scores[:1])[0]) for name in self.entities}
+
+    def require_survivors(self) -> None:
+        require(self.entities, all_diverged(self.diverged))
+
+
+def all_diverged(names: Sequence[str]) -> str:
+    return f"training diverged for {listing(names)}. Lower training.learning_rate."

@@ -1,0 +1,41 @@
+"""What stands before the first new row, so that it too has a whole window."""
+
+import numpy as np
+
+_HISTORY_ROWS = 1000
+_BENT_ROWS = 24
+
+
+def keep_history(series: np.ndarray, ends: np.ndarray, window: int) -> np.ndarray:
+    """The last training rows, leaving out excluded ones where enough others remain."""
+    rows = ends if len(ends) > window + 1 else np.arange(len(series))
+    return series[rows[-(_HISTORY_ROWS + window) :]]
+
+
+def could_follow(history: np.ndarray, first: np.ndarray) -> bool:
+    steps = np.linalg.norm(np.diff(history, axis=0), axis=1)
+    return bool(np.linalg.norm(history[-1] - first) <= np.quantile(steps, 0.99))
+
+
+def lead_in(history: np.ndarray, first: np.ndarray, window: int) -> np.ndarray:
+    """The end of training if `first` could follow it; otherwise the window before the training row most like it."""
+    if could_follow(history, first):
+        return history[-window:]
+    nearest = window + int(np.linalg.norm(history[window:] - first, axis=1).argmin())
+    return history[nearest - window : nearest]
+
+
+def bridge(history: np.ndarray, first: np.ndarray, window: int) -> np.ndarray:
+    """The window before the training row most like `first`, bent so that `first` follows it as that row did."""
+    nearest = window + int(np.linalg.norm(history[window:] - first, axis=1).argmin())
+    bend = np.clip(np.arange(1 - window, 1) / _BENT_ROWS + 1, 0, 1)[:, None] * (first - history[nearest])
+    return (history[nearest - window : nearest] + bend).astype(np.float32)
+
+
+def of_kind(kind: str, history: np.ndarray, first: np.ndarray, window: int, timed: bool) -> np.ndarray:
+    """By `scoring.lead_in`."""
+    if kind == "repeat":
+        return np.repeat(first[None], window, axis=0)
+    if kind == "history" or (not timed and could_follow(history, first)):
+        return lead_in(history, first, window)
+    return bridge(history, first, window)

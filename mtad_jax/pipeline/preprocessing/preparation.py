@@ -1,0 +1,131 @@
+"""The step from readings to a model's rows: counters as rates, without seasons, with gaps filled, and scaled."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mtad_jax.pipeline.preprocessing import counters, phase
+from mtad_jax.pipeline.preprocessing.filling import fill_gaps
+from mtad_jax.pipeline.preprocessing.scaling import Scaler, absurd_readings, known_quantiles
+from mtad_jax.pipeline.preprocessing.seasons import NO_SEASON, Season, fit_season, nearby
+from mtad_jax.pipeline.preprocessing.trimming import find_faults
+from mtad_jax.pipeline.stacking import ragged, stack
+from mtad_jax.pipeline.step import Block, Step
+from mtad_jax.settings import DataConfig, Settings
+from mtad_jax.support.trees import Arrays, to_arrays, under
+
+LEAST_WINDOWS = 10
+_USUAL = [0.005, 0.995]
+_LEAST_SPAN = 0.2  # of the range with the season in it, so that a near-perfect pattern isn't held to perfection
+
+
+class Preprocessing(NamedTuple):
+    """What an entity's readings are like. The defaults say that nothing is known, as in format 1."""
+
+    interval: np.ndarray = np.array(np.nan)  # the median step, in seconds
+    last_second: np.ndarray = np.array(np.nan)
+    counters: np.ndarray = np.empty(0, int)
+    season: Season | None = None
+    mean: np.ndarray = np.empty(0)
+    usual: np.ndarray = np.empty((2, 0))  # each channel's low and high, without its season
+    set_aside: np.ndarray = np.empty((0, 3), int)  # start, stop and channel
+    set_aside_seconds: np.ndarray = np.empty((0, 2))
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Self:
+        season = under("season", arrays)
+        fields = {name: arrays[name] for name in cls._fields if name in arrays}
+        return cls(**fields, season=Season(**season) if season else None)
+
+
+def window_ends(usable: np.ndarray, window: int) -> np.ndarray:
+    """The usable rows that have a whole usable window before them."""
+    unusable_before = np.r_[0, np.cumsum(~usable)]
+    return window + np.flatnonzero(unusable_before[window + 1 :] == unusable_before[: -window - 1])
+
+
+def _clock(rows: np.ndarray, seconds: np.ndarray, interval: np.ndarray) -> np.ndarray:
+    """Time in rows."""
+    return np.where(np.isnan(seconds + interval), rows, seconds / interval)
+
+
+def _fill_with_constant(readings: np.ndarray, config: DataConfig) -> np.ndarray:
+    """Zero and fixed fills stand for readings. They can lie outside the others' range, and then belong to it."""
+    return readings if config.fill in ("previous", "linear") else fill_gaps(readings, config, readings[0])
+
+
+def _learn(
+    values: np.ndarray, seconds: np.ndarray, usable: np.ndarray, config: DataConfig, window: int
+) -> tuple[Arrays, np.ndarray, np.ndarray]:
+    """One entity's parameters, its scaled rows, and which of them are still usable."""
+    steps = np.diff(np.unique(seconds))
+    interval = np.array(np.median(steps) if len(steps) else np.nan)
+    if config.drop_absurd:
+        values = np.where(absurd_readings(values), np.nan, values)
+    found = counters.find_counters(values) if config.counters else np.empty(0, int)
+    clock = _clock(np.arange(len(values)), seconds, interval)[:, None]
+    values = counters.as_rates(found[None], counters.init(found[None]), values[:, None], clock)[1][:, 0]
+    values = np.where(usable[:, None], _fill_with_constant(values, config), np.nan)
+    season, explained = None, np.zeros(1)
+    if config.seasons:
+        season, explained = fit_season(values, seconds if len(steps) else None, float(interval))
+    plain, mean = values - explained, np.nansum(values, 0) / np.maximum(np.isfinite(values).sum(0), 1)
+
+    set_aside, kept = find_faults(plain, window) if config.trim else np.empty((0, 3), int), usable.copy()
+    for start, stop, _ in set_aside:
+        kept[start:stop] = False
+    if len(window_ends(kept, window)) < LEAST_WINDOWS:
+        set_aside, kept = set_aside[:0], usable
+    plain[~kept] = np.nan
+    scaler = Scaler.fit(plain)
+    if season:
+        swing = np.maximum(_LEAST_SPAN * np.ptp(season.profile, axis=0) - scaler.span[season.channels], 0)
+        scaler.low[season.channels] -= swing / 2
+        scaler.span[season.channels] += swing
+    usual, when = known_quantiles(plain, _USUAL), seconds[set_aside[:, :2] - [0, 1]]
+    learnt = Preprocessing(interval, np.array(seconds[-1]), found, season, mean, usual, set_aside, when)
+    return to_arrays(learnt) | scaler._asdict(), scaler.scale(fill_gaps(plain, config, scaler.median)), kept
+
+
+def _stack(entities: Sequence[Arrays]) -> Arrays:
+    def needed(arrays: Arrays) -> Arrays:
+        season = Season(**under("season", arrays)) if "season:profile" in arrays else NO_SEASON
+        sizes = dict(zip(("count", "width"), map(np.array, season.profile.shape), strict=True))
+        names = ("interval", "last_second", "counters", "mean", *Scaler._fields)
+        return {name: arrays[name] for name in names} | season._asdict() | sizes | {"shifts": np.array(nearby(season))}
+
+    params = stack([*map(needed, entities)], unpadded=["profile", "weekly"])
+    # Profiles differ too much in size to pad, so all the entities share one array that has them end to end.
+    cells, profiles = params["count"] * params["width"], np.concatenate([*params.pop("profile")], axis=None)
+    return params | {"profiles": ragged([profiles] * len(cells)), "first_cell": np.cumsum(cells) - cells}
+
+
+def make_step(settings: Settings) -> Step:
+    config = settings.data
+
+    def fit(block: Block) -> tuple[Arrays, Block]:
+        values = np.where(block.mask & block.usable[..., None], block.values, np.nan).swapaxes(0, 1)
+        by_entity = zip(values, block.seconds.T, block.usable.T, strict=True)
+        learnt, *rows = zip(*(_learn(*entity, config, settings.model.window) for entity in by_entity), strict=True)
+        scaled, usable = (np.stack(part, axis=1) for part in rows)
+        return stack(learnt, unpadded=None), block._replace(scaled=scaled, deviation=scaled - 0.5, usable=usable)
+
+    def init(params: Arrays) -> Arrays:
+        return counters.init(params["counters"]) | phase.init(len(params["low"])) | {"last_reading": params["median"]}
+
+    def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
+        values = block.values if block.mask.all() else np.where(block.mask, block.values, np.nan)
+        rows = block.position + np.arange(len(values))[:, None]
+        clock = _clock(rows, block.seconds, params["interval"])
+        of_counters, readings = counters.as_rates(params["counters"], state, values, clock)
+        readings = _fill_with_constant(readings, config)
+        of_phase, season = phase.seasonal_part(params, state, readings, rows, block.seconds)
+        plain = fill_gaps(readings - season if of_phase else readings, config, state["last_reading"])
+        with np.errstate(over="ignore"):
+            deviation = ((plain - params["low"]) / params["span"] - 0.5).clip(-1e9, 1e9)
+        scaled = Scaler(params["low"], params["span"], params["median"]).scale(plain)
+        passed_on = block._replace(readings=readings, season=season, deviation=deviation, scaled=scaled)
+        return state | of_counters | of_phase | {"last_reading": plain[-1]}, passed_on
+
+    return Step(step, None, init, fit, _stack, looks_ahead=config.fill == "linear")

@@ -1,0 +1,58 @@
+"""Scaling each channel by its training minimum and maximum."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_ABSURD = 50  # times the range of the rest
+_LINEAR_UP_TO = 5.0  # training ranges from the channel's middle
+
+
+def absurd_readings(values: np.ndarray) -> np.ndarray:
+    """Marks sentinels and glitches: the odd reading that lies dozens of ranges away from all the others."""
+    absurd = np.zeros(values.shape, bool)
+    for channel, column in enumerate(values.T):
+        known = column[np.isfinite(column)]
+        spared = max(2, len(known) // 1000)
+        if len(known) > 4 * spared:
+            low, high = np.partition(known, [spared, -1 - spared])[[spared, -1 - spared]]
+            if reach := _ABSURD * ((high - low) or abs(high)):
+                absurd[:, channel] = (column < low - reach) | (column > high + reach)
+    return absurd
+
+
+def known_quantiles(values: np.ndarray, levels: list[float]) -> np.ndarray:
+    """(level, channel), past NaN, and 0 for a channel that has nothing else."""
+    if not np.isnan(values).any():
+        return np.quantile(values, levels, axis=0)
+    known = (column[~np.isnan(column)] for column in values.T)
+    return np.array([np.quantile(column if len(column) else 0.0, levels) for column in known]).T
+
+
+class Scaler(NamedTuple):
+    """Maps the training range to 0 to 1. Far beyond it the map turns logarithmic, so that no reading overflows.
+
+    A constant channel has no range, so its size stands in, or 1 if it is zero.
+    """
+
+    low: np.ndarray
+    span: np.ndarray
+    median: np.ndarray
+
+    @classmethod
+    def fit(cls, values: np.ndarray) -> "Scaler":
+        """Ignores NaN. A channel that has nothing else counts as zero throughout."""
+        low, median, high = known_quantiles(values, [0, 0.5, 1])
+        varies = high - low > 1e-12 * np.abs(high)
+        return cls(low, np.where(varies, high - low, np.where(high == 0, 1, np.abs(high))), median)
+
+    def scale(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            scaled = (values - self.low) / self.span
+        if (far := np.abs(scaled - 0.5) > _LINEAR_UP_TO).any():
+            beyond = np.minimum(np.abs(scaled[far] - 0.5) - _LINEAR_UP_TO, 1e12)
+            scaled[far] = 0.5 + np.sign(scaled[far]) * (_LINEAR_UP_TO + np.log1p(beyond))
+        return scaled.astype(np.float32)
+
+    def unscale(self, scaled: np.ndarray, channels: list[int] | slice) -> np.ndarray:
+        return scaled * self.span[..., channels] + self.low[..., channels]

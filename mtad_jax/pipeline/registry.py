@@ -1,0 +1,62 @@
+"""The steps in order. Each name is a file whose `make_step(settings)` gives a `Step`, or None if it is turned off."""
+
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+from mtad_jax.pipeline import threshold
+from mtad_jax.pipeline.step import Step
+from mtad_jax.settings import CONDITION_KINDS, Settings
+
+PREPROCESSING = ("preparation",)
+# By `scoring.stages`. Saved models name their list, so a step that joins one must either learn something, and is then
+# skipped for models that lack it, or depend on a setting that is off for them.
+CALIBRATION = {
+    "blended": (
+        "masking",
+        "limits",
+        "centring",
+        "prewhitening",
+        "drift_follower",
+        "novelty",
+        "attribution",
+        "decorrelation",
+        "recurrence",
+        "pooling",
+        "blending",
+    ),
+    "forecasts": (
+        "centring",
+        "prewhitening",
+        "drift_follower",
+        "attribution",
+        "whitening",
+        "recurrence",
+        "smoothing",
+        "bias_watch",
+        "weighing",
+    ),
+}
+
+
+def module_of(folder: str, name: str) -> ModuleType:
+    return importlib.import_module(f"mtad_jax.pipeline.{folder}.{name.replace('-', '_')}")
+
+
+def _steps(folder: str, names: Iterable[str], settings: Settings) -> dict[str, Step]:
+    return {name: step for name in names if (step := module_of(folder, name).make_step(settings))}
+
+
+def before_the_model(settings: Settings) -> dict[str, Step]:
+    """These learn from all the training rows."""
+    return _steps("preprocessing", PREPROCESSING, settings) | _steps("conditions", CONDITION_KINDS, settings)
+
+
+def calibration(settings: Settings) -> dict[str, Step]:
+    return _steps("calibration", CALIBRATION[settings.scoring.stages], settings)
+
+
+def after_the_model(settings: Settings) -> dict[str, Step]:
+    """These learn from the rows that the model didn't."""
+    steps = calibration(settings) if settings.scoring.method == "calibrated" else {}
+    return steps | {"threshold": threshold.make_step(settings)}

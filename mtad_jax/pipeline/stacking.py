@@ -1,0 +1,93 @@
+"""Entities side by side: which of them share a block, and their arrays with a leading entity axis."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mtad_jax.support.trees import Arrays
+
+_VALUES_A_BLOCK, _LEAST_ROWS = 2**18, 32  # a model's window counts too, however short the block
+
+
+def group_by_rows(rows: np.ndarray, channels: int, padding: float = 0.25) -> Iterator[np.ndarray]:
+    """Indices of the entities that can share a block. Each falls short of its group's longest by at most `padding`.
+
+    >>> [group.tolist() for group in group_by_rows(np.array([90, 10, 0, 100]), channels=8)]
+    [[3, 0], [1]]
+    """
+    order = (-rows).argsort(kind="stable")[: np.count_nonzero(rows)]
+    while len(order):
+        longest = int(rows[order[0]])
+        group = order[: max(_VALUES_A_BLOCK // (max(longest, _LEAST_ROWS) * channels), 1)]
+        yield (group := group[rows[group] >= (1 - padding) * longest])
+        order = order[len(group) :]
+
+
+class BlockPlan(NamedTuple):
+    """Which rows of a batch make a block."""
+
+    entities: np.ndarray
+    done: np.ndarray  # how many of each one's rows came in earlier blocks
+    places: np.ndarray  # (time, entity), in the batch, or -1 for padding
+    cells: Any  # an index for those, which needs no copy for a single entity
+
+
+def plan_blocks(counts: np.ndarray, untimed: np.ndarray, channels: int, may_pad: bool) -> Iterator[BlockPlan]:
+    """For entities' rows that lie end to end. An entity's `untimed` rows come first, and share no block with the rest.
+
+    A block ends with its shortest entity, or is padded to its longest if that ends them all and they `may_pad`.
+    """
+    firsts, done = counts.cumsum() - counts, np.zeros(len(counts), int)
+    without_times = np.bincount(np.arange(len(counts)).repeat(counts), untimed, len(counts)).astype(int)
+    for until in (without_times, counts):
+        while (left := until - done).any():
+            for group in group_by_rows(left, channels):
+                rows, first = left[group], firsts[group] + done[group]
+                offsets = np.arange(rows[0 if may_pad and (until == counts)[group].all() else -1])[:, None]
+                places = np.where(offsets < rows, first + offsets, -1)
+                cells = (
+                    (slice(first[0], first[0] + rows[0]), None)
+                    if len(group) == 1
+                    else first + np.minimum(offsets, rows - 1)
+                )
+                yield BlockPlan(group, done[group], places, cells)
+                done[group] += np.minimum(rows, len(offsets))
+
+
+def ragged(items: Iterable[Any]) -> np.ndarray:
+    """An item for each entity, unpadded. None stands for one that an entity lacks."""
+    return np.fromiter(items, object)
+
+
+def overlaid(base: np.ndarray, array: np.ndarray) -> np.ndarray:
+    """A copy of `base`, with as much of `array` in its first corner as fits."""
+    corner, result = tuple(slice(min(sizes)) for sizes in zip(base.shape, array.shape, strict=False)), base.copy()
+    result[corner] = array[corner]
+    return result
+
+
+def _padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    if len(shapes := {array.shape for array in arrays}) == 1:
+        return np.array(arrays)
+    blank = np.full(np.max([*shapes], axis=0), np.nan if arrays[0].dtype.kind == "f" else -1, arrays[0].dtype)
+    return np.array([overlaid(blank, array) for array in arrays])
+
+
+def stack(entities: Sequence[Mapping[str, Any]], unpadded: Collection[str] | None = ()) -> Arrays:
+    """Arrays are padded at their ends, with NaN or with -1. Those named in `unpadded`, or all for None, are `ragged`.
+
+    >>> stack([{"channels": np.array([4, 7])}, {"channels": np.array([2])}])["channels"].tolist()
+    [[4, 7], [2, -1]]
+    """
+    columns = {name: [arrays.get(name) for arrays in entities] for name in set[str]().union(*entities)}
+    return {
+        name: ragged(column) if unpadded is None or name in unpadded else _padded(column)  # type: ignore[arg-type]
+        for name, column in sorted(columns.items())
+    }
+
+
+def unstack(arrays: Arrays, index: int) -> Arrays:
+    """One entity's arrays, which keep none of the others' alive."""
+    items = {name: array[index] if array.dtype == object else np.array(array[index]) for name, array in arrays.items()}
+    return {name: item for name, item in items.items() if item is not None}

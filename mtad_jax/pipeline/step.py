@@ -1,0 +1,91 @@
+"""What a step is, and what passes from one step to the next."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mtad_jax.models.contract import View
+from mtad_jax.pipeline.stacking import stack
+from mtad_jax.support.trees import Arrays
+
+_UNSET = np.empty(0)
+
+
+class Evidence(NamedTuple):
+    """A (time, entity) `level` that speaks for a fault, and each target's `blame` for it."""
+
+    view: View
+    level: np.ndarray
+    blame: np.ndarray
+    least_spread: float | np.ndarray  # of the level on healthy rows; 0 for one that needs no scaling
+
+
+class Block(NamedTuple):
+    """Consecutive rows of some entities. Its arrays are (time, entity, ...), and each step fills or changes a few.
+
+    A file is a long block, a tick is one row long, and many small entities are one wide block.
+    """
+
+    # From the runner
+    position: np.ndarray  # (entity,): how many rows came before
+    values: np.ndarray = _UNSET  # (time, entity, channel), as they were read
+    mask: np.ndarray = _UNSET  # the cells of `values` that hold a reading. The others may hold anything
+    seconds: np.ndarray = _UNSET  # NaN in all the rows of an entity that has no times
+    texts: np.ndarray = _UNSET  # (time, entity, text column): a code for each text, and NaN for none
+    usable: np.ndarray = _UNSET  # only in training: the rows to learn from
+    # From preparation
+    readings: np.ndarray = _UNSET  # with counters as rates, and NaN for gaps
+    season: np.ndarray = _UNSET  # the part of those that the season explains
+    deviation: np.ndarray = _UNSET  # the rest with gaps filled, in training ranges from the middle
+    scaled: np.ndarray = _UNSET  # the same, as the model reads it
+    # From the conditions, by kind: 0, or for how many rows its cause has lasted, in each column or the whole entity
+    conditions: dict[str, np.ndarray] = {}  # noqa: RUF012
+    # From the model
+    residual: np.ndarray = _UNSET  # (time, entity, view, target)
+    views: tuple[View, ...] = ()
+    levels: np.ndarray = _UNSET  # the targets' `scaled`. In training they reach further back than the residuals
+    known: np.ndarray = _UNSET  # which of those were read, and not filled in
+    expected: np.ndarray = _UNSET  # (time, entity, target), in the data's own units
+    paper_score: np.ndarray = _UNSET
+    contribution: np.ndarray = _UNSET  # (time, entity, target), which adds up to the score
+    parts: dict[str, np.ndarray] = {}  # what each kind of evidence adds to the score  # noqa: RUF012
+    # From calibration, which replaces those last two
+    blame: np.ndarray = _UNSET  # shaped like the residual
+    evidence: tuple[Evidence, ...] = ()
+    # From the threshold
+    threshold: np.ndarray = _UNSET
+
+    @property
+    def score(self) -> np.ndarray:
+        return self.contribution.astype(np.float32, copy=False).sum(-1, dtype=float)
+
+    def rows(self, rows: slice) -> "Block":
+        """Some of the rows, of a block that hasn't reached the conditions."""
+        arrays = {name: part[rows] for name, part in self._asdict().items() if isinstance(part, np.ndarray)}
+        return Block(**arrays | {"position": self.position + rows.start})  # type: ignore[arg-type]
+
+
+class Step(NamedTuple):
+    """Pure functions over dicts of arrays, each of which has a leading entity axis. None changes its arguments.
+
+    - `step(params, state, block)` gives the next state and the block to pass on. The state is all that it remembers,
+      so rows may come in any pieces with the same result. No array of it may be a view of another of the last.
+    - `fit(block)` gives the parameters that training rows teach. Empty ones say that the step isn't needed.
+    - `init(params)` gives the state before the first row.
+    - `fit_transform(block)` replaces `fit` where later steps must learn from something other than `step`'s output,
+      as in scikit-learn. It also gives the block to pass on.
+    - `stack(entities)` joins each entity's saved parameters. By default, those of unlike shapes are padded.
+
+    `params["member"]` always numbers the entities, so a step that learns nothing can tell how many there are.
+    """
+
+    step: Callable[[Arrays, Arrays, Block], tuple[Arrays, Block]]
+    fit: Callable[[Block], Arrays] | None = None
+    init: Callable[[Arrays], Arrays] = lambda params: {}
+    fit_transform: Callable[[Block], tuple[Arrays, Block]] | None = None
+    stack: Callable[[Sequence[Arrays]], Arrays] = stack
+    looks_ahead: bool = False  # it must see all of a table's rows at once
+
+    def stacked(self, entities: Sequence[Arrays]) -> Arrays:
+        return self.stack(entities) | {"member": np.arange(len(entities))}

@@ -1,0 +1,40 @@
+"""The step from scores to thresholds. The rules are in `thresholds/`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mtad_jax.pipeline.stacking import ragged, stack
+from mtad_jax.pipeline.step import Block, Step
+from mtad_jax.settings import Settings
+from mtad_jax.support.trees import Arrays
+from mtad_jax.thresholds import LOOKS_AHEAD, Reference, make_rule
+
+# Differences in a score below these are rounding, not evidence.
+RESOLUTION, PAPER_RESOLUTION = 0.1, 1e-6
+
+
+def make_step(settings: Settings) -> Step:
+    """It learns a `Reference`, so that any rule can be chosen afterwards."""
+    config, is_calibrated = settings.threshold, settings.scoring.method == "calibrated"
+    unit = np.array(1.0 if is_calibrated and settings.scoring.stages == "blended" else np.nan)
+
+    def fit(block: Block) -> tuple[Arrays, Block]:
+        resolution = RESOLUTION if is_calibrated else PAPER_RESOLUTION
+        references = (Reference.of(rows, config, resolution) for rows in block.contribution.swapaxes(0, 1))
+        return stack([reference._replace(unit=unit)._asdict() for reference in references]), block
+
+    def stack_rules(references: Sequence[Arrays]) -> Arrays:
+        return {"rule": ragged(make_rule(config, Reference(**arrays)) for arrays in references)}
+
+    def init(params: Arrays) -> Arrays:
+        return {"rule": ragged(rule.state for rule in params["rule"])}
+
+    def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
+        if config.name in LOOKS_AHEAD:  # detection applies such a rule once all the scores are in
+            return state, block._replace(threshold=np.full(block.contribution.shape[:2], np.inf))
+        by_entity = zip(params["rule"], state["rule"], block.score.T.tolist(), strict=True)
+        states, thresholds = zip(*(rule.advance(before, scores) for rule, before, scores in by_entity), strict=True)
+        return {"rule": ragged(states)}, block._replace(threshold=np.array(thresholds).T)
+
+    return Step(step, init=init, fit_transform=fit, stack=stack_rules)

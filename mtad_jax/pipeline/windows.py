@@ -1,0 +1,181 @@
+"""Runs models over rows in tiles of a fixed size, so that memory doesn't grow with rows x window."""
+
+import functools
+import threading
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec
+from jaxtyping import Array
+
+from mtad_jax.models.contract import Errors, Model, Params, parameter_shapes
+from mtad_jax.parallel import devices
+from mtad_jax.parallel.compiled import Compiled
+from mtad_jax.parallel.threads import on_every_core, thread_count
+from mtad_jax.support.trees import nbytes
+
+POSITIONS = 2**30  # after which they start again, to fit in 32 bits
+_CPU_TILE, _ACCELERATOR_TILE = 63, 1023  # rows at once; with a forecast's extra window, a power of two
+_CLOSED_FORM_TILE, _SHORT_TILE = 256, 64  # they keep no activations for each window, and share work between rows
+_WORTH_OPTIMISING = 2**16  # bytes of parameters, from which a closed form gains more in running than compiling costs
+_ROWS_A_CALL, _TILES_A_CALL, _VALUES_A_CALL = 2048, (8, 256), 2**22  # on each device
+_PAGE_SIZES, _BYTES_A_PAGE = (1, 64, 512), 2**27
+_ROWS_WORTH_THREADS = 32
+_ALIGNMENT = 64
+# Every core runs a tick's program at once, so handing one of its small steps to another thread only costs.
+_SINGLE_ROW_OPTIONS = {
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+_Tile = tuple[int, int, np.ndarray, int]  # a member, a position, rows, and where their errors go
+
+
+@functools.lru_cache(maxsize=32)
+def _tile_scorer(model: Model, tile: int, device_count: int) -> Compiled:
+    """Scores the first `count` of each device's tiles, and leaves the rest zero, so one program serves any count."""
+
+    def score(page: Params, members: Array, tiles: Array, positions: Array, count: Array) -> Errors:
+        @jax.jit  # traced once, for its shapes and for the loop
+        def of_tile(index: Array) -> Errors:
+            params = jax.tree.map(lambda stacked: stacked[members[index] if len(stacked) > 1 else 0], page)
+            return model.score(params, tiles[index], positions[index])
+
+        def fill(index: Array, errors: Errors) -> Errors:
+            return jax.tree.map(lambda whole, part: whole.at[index].set(part), errors, of_tile(index))
+
+        if len(tiles) == 1:
+            return jax.tree.map(lambda part: part[None], of_tile(0))
+        if tile == 1 and devices.resolve_parallel("auto") == "vmap":
+            return jax.vmap(of_tile)(jnp.arange(len(tiles)))
+        empty = jax.tree.map(
+            lambda part: jnp.zeros((len(tiles), *part.shape), part.dtype), of_tile.eval_shape(count[0])
+        )
+        return jax.lax.fori_loop(np.int32(0), count[0], fill, empty)
+
+    brief = model.solve is not None and (tile == 1 or nbytes(parameter_shapes(model)) < _WORTH_OPTIMISING)
+    if device_count == 1:
+        return Compiled(score, brief=brief, cpu_options=_SINGLE_ROW_OPTIONS if tile == 1 else None)
+    return devices.on_each_device(score, (PartitionSpec(), *[PartitionSpec(devices.AXIS)] * 4), None, brief=brief)
+
+
+@functools.lru_cache(maxsize=16)
+def _applier(model: Model) -> Compiled:
+    return Compiled(model.apply)
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """XLA reads such an array where it lies, and copies any other."""
+    raw = np.zeros(int(np.prod(shape)) * dtype.itemsize + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][: len(raw) - _ALIGNMENT].view(dtype).reshape(shape)
+
+
+class FleetScorer:
+    """A model with the `weights` of many members. Threads share the tiles on a CPU, and devices do elsewhere.
+
+    Weights go to the devices in pages, each when it is first needed. The size of those depends only roughly on the
+    whole fleet's number of `entities`, so all its parts share their compiled programs.
+    """
+
+    def __init__(self, model: Model, weights: Sequence[Params], entities: int, tile: int | None = None) -> None:
+        self.model, self._weights, self._pages, self._of_thread = model, weights, dict[int, Params](), threading.local()
+        fitting = max(_BYTES_A_PAGE // max(nbytes(weights[0]), 1), 1)
+        self._page_size = min(fitting, next((size for size in _PAGE_SIZES if size >= entities), _PAGE_SIZES[-1]))
+        self._devices = 1 if devices.on_cpu() else devices.mesh().size
+        on_cpu = [_CPU_TILE] if model.solve is None else [_SHORT_TILE] * (entities > 1) + [_CLOSED_FORM_TILE]
+        self._sizes = [tile] if tile else on_cpu if devices.on_cpu() else [_ACCELERATOR_TILE]
+        # Held here too, or a fleet with more shapes than the cache holds would compile at every step.
+        self._program = functools.cache(lambda tile: _tile_scorer(model, tile, self._devices))
+
+    def _page(self, number: int) -> Params:
+        def stacked(*leaves: np.ndarray) -> np.ndarray:
+            page = _aligned_zeros((self._page_size, *leaves[0].shape), leaves[0].dtype)
+            np.stack(leaves, out=page[: len(leaves)])
+            return page
+
+        if number not in self._pages:
+            page = jax.tree.map(stacked, *self._weights[number * self._page_size : (number + 1) * self._page_size])
+            self._pages[number] = devices.replicate(page) if self._devices > 1 else jax.device_put(page)
+        return self._pages[number]
+
+    def _capacity(self, tile: int) -> int:
+        """The tiles that a device takes in one call."""
+        fitting = _VALUES_A_CALL // ((self.model.config.window + tile) * self.model.config.channels)
+        return min(max(min(_ROWS_A_CALL // tile, fitting), _TILES_A_CALL[0]), _TILES_A_CALL[1])
+
+    def _call(self, size: int, tiles: Sequence[_Tile], errors: Sequence[np.ndarray]) -> None:
+        """Fills `errors` in for tiles of one size, whose members share a page."""
+        config, capacity = self.model.config, 1 if size == len(tiles) == 1 else self._capacity(size)
+        buffers, shape = vars(self._of_thread), (self._devices * capacity, config.window + size, config.channels)
+        if (rows := buffers.get(str(shape))) is None:
+            rows = buffers[str(shape)] = _aligned_zeros(shape, np.dtype(np.float32))
+        members, positions, windows, firsts = zip(*tiles, strict=True)
+        for padded, given in zip(rows, windows, strict=False):
+            padded[: len(given)] = given
+            if len(given) < len(padded):
+                padded[len(given) :] = given[-1]
+        numbers = np.zeros((2, len(rows)), np.int32)
+        numbers[:, : len(tiles)] = [member % self._page_size for member in members], positions
+        counts = np.array([min(len(tiles) - first, capacity) for first in range(0, len(rows), capacity)], np.int32)
+        found = self._program(size)(self._page(members[0] // self._page_size), numbers[0], rows, numbers[1], counts)
+        for whole, parts in zip(errors, map(np.asarray, found), strict=True):
+            if size == 1:
+                whole[list(firsts)] = parts[: len(tiles), 0]
+            for first, given, part in zip(firsts, windows, parts, strict=False) if size > 1 else ():
+                whole[first : first + len(given) - config.window] = part[: len(given) - config.window]
+
+    def errors(self, stretches: Iterable[tuple[int, int, np.ndarray]]) -> list[np.ndarray]:
+        """The fields of `Errors`, end to end. A stretch is a member, a position, and rows that begin with a window."""
+        config, by_kind, total = self.model.config, defaultdict(list), 0
+        for member, position, rows in stretches:
+            # A single row can't wait for a whole tile, nor a short stretch for a long one.
+            count = len(rows) - config.window
+            size = 1 if count == 1 else self._sizes[0 if count < 2 * self._sizes[-1] else -1]
+            for start in range(0, count, size):
+                tile = (
+                    member,
+                    (position + start) % POSITIONS,
+                    rows[start : start + config.window + size],
+                    total + start,
+                )
+                by_kind[size, member // self._page_size].append(tile)
+            total += count
+        errors, calls = (
+            [np.empty((total, *views, config.outputs), np.float32) for views in ((), [len(self.model.views)])],
+            [],
+        )
+        for (size, _), tiles in by_kind.items():
+            threads = thread_count() if size * len(tiles) >= _ROWS_WORTH_THREADS and self._devices == 1 else 1
+            count = min(threads * -(-len(tiles) // (threads * self._devices * self._capacity(size))), len(tiles))
+            calls += [(size, tiles[start::count], errors) for start in range(count)]
+        on_every_core(lambda call: self._call(*call), calls)
+        return errors
+
+
+class WindowScorer:
+    """One entity's model on the devices. The rows of a long series are shared among them."""
+
+    def __init__(self, model: Model, params: Params, tile: int | None = None) -> None:
+        self._model, self._params, self._scorer = model, params, FleetScorer(model, [params], 1, tile)
+
+    def errors(self, rows: np.ndarray, position: int = 0) -> Errors:
+        """The errors, as NumPy arrays, of the rows after the first `window`."""
+        return Errors._make(self._scorer.errors([(0, position, np.asarray(rows))]))
+
+    def attention(self, rows: np.ndarray, ends: np.ndarray, batch: int = 16) -> dict[str, np.ndarray]:
+        """Each attention map, averaged over `batch` of the windows that end at `ends`."""
+        picked = ends[np.linspace(0, len(ends) - 1, batch).round().astype(int)]
+        windows = rows.take(picked[:, None] + np.arange(1 - self._model.config.window, 1), axis=0, mode="clip")
+        outputs = _applier(self._model)(self._params, windows)
+        return {name: np.asarray(maps).mean(0) for name, maps in outputs.items() if name.endswith("attention")}
+
+
+def compile_scorer(model: Model, rows: int, entities: int) -> None:
+    """For so many rows, ahead of need, so that another core can do it while the model is fitted."""
+    params = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), parameter_shapes(model))
+    shape = model.config.window + min(max(rows, 2), 2 * _CLOSED_FORM_TILE), model.config.channels
+    FleetScorer(model, [params], entities).errors([(0, 0, np.zeros(shape))])
