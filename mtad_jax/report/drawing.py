@@ -38,7 +38,10 @@ def _curve(subject: Subject, name: str, first: int, stop: int, most: int) -> dic
     rows = peak_rows(np.nan_to_num(np.abs(actual - np.nan_to_num(low + high) / 2), nan=-1), most)
     base = float(np.nan_to_num(low[0]))
     curves = {"actual": actual[rows], "low": low[rows], "high": high[rows]}
-    drawn = {curve: floats((one[:1] if (one == one[0]).all() else one) - base) for curve, one in curves.items()}
+    drawn = {
+        curve: floats((values[:1] if (values == values[0]).all() else values) - base)
+        for curve, values in curves.items()
+    }
     return {"name": name, "unit": subject.units.get(name), "base": base, "rows": integers(first + rows), **drawn}
 
 
@@ -58,7 +61,9 @@ def attention_maps(subject: Subject, maps: Mapping[str, tuple[np.ndarray, np.nda
         before, during = before[np.ix_(nodes, nodes)], during[np.ix_(nodes, nodes)]
         top, change = float(max(before.max(), during.max())), float(np.abs(during - before).max())
         names = [subject.channels[node] if name.startswith("channel") else f"t-{window - 1 - node}" for node in nodes]
-        levels = [shades(one) for one in (before / top, during / top, 0.5 + (during - before) / (2 * change + 1e-12))]
+        levels = [
+            shades(share) for share in (before / top, during / top, 0.5 + (during - before) / (2 * change + 1e-12))
+        ]
         drawn.append({"name": name.replace("_", " "), "nodes": names, "shades": levels, "top": top, "change": change})
     return drawn
 
@@ -67,7 +72,9 @@ def subject_payload(subject: Subject, entity_count: int) -> dict[str, Any]:
     score, threshold, count = subject.score, subject.threshold, len(subject.score)
     shown = peak_rows(np.nan_to_num(score, nan=-1), max(_FLEET_POINTS // entity_count, _LEAST_POINTS))
     columns = bin_starts(count, max(min(_HEAT_COLUMNS, 30 * _HEAT_COLUMNS // entity_count), 60))
-    highest = (np.nan_to_num(np.fmax.reduceat(one, columns)) for one in (subject.contribution, threshold[:, None]))
+    highest = (
+        np.nan_to_num(np.fmax.reduceat(series, columns)) for series in (subject.contribution, threshold[:, None])
+    )
     heat = next(highest) / np.maximum(next(highest), 1e-30)
     ranked = np.argsort(-heat.max(0), kind="stable")[:_MOST_CHANNELS]
     hottest = np.sort(ranked)

@@ -39,9 +39,9 @@ def render(live: bool, **fields: Any) -> str:
         f"default-src 'none'; style-src 'unsafe-inline'; img-src data:; script-src {_allowed(script)} {plotly_hash}"
     )
     template = jinja2.Environment(autoescape=True).from_string(_asset("page.html"))
-    own = {"style": _asset("page.css"), "script": script, "plotly": plotly}
+    assets = {"style": _asset("page.css"), "script": script, "plotly": plotly}
     return template.render(
-        {name: Markup(text) for name, text in own.items()},
+        {name: Markup(text) for name, text in assets.items()},
         policy=policy + "; connect-src 'self'" * live,
         live=live,
         version=__version__,

@@ -22,7 +22,7 @@ class Arrival(NamedTuple):
     def texts_for(self, columns: int) -> list[Sequence[str | None]]:
         """Rows that came under a model with other text columns have none."""
         none = [None] * columns
-        return [one if len(one) == columns else none for one in self.texts or [none] * len(self.values)]
+        return [cells if len(cells) == columns else none for cells in self.texts or [none] * len(self.values)]
 
     def text_frame(self, names: Sequence[str]) -> pl.DataFrame | None:
         schema = dict.fromkeys(names, pl.String)
@@ -31,11 +31,11 @@ class Arrival(NamedTuple):
 
 def side_by_side(parts: Sequence[tuple[tuple[str, ...], np.ndarray]]) -> tuple[tuple[str, ...], np.ndarray]:
     """Consecutive blocks of rows, each with its own columns, under all the columns in order of appearance."""
-    columns = tuple(dict.fromkeys(name for own, _ in parts for name in own))
+    columns = tuple(dict.fromkeys(name for names, _ in parts for name in names))
     place, start = {name: index for index, name in enumerate(columns)}, 0
     whole = np.full((sum(len(values) for _, values in parts), len(columns)), np.nan)
-    for own, values in parts:
-        whole[start : start + len(values), [place[name] for name in own]] = values
+    for names, values in parts:
+        whole[start : start + len(values), [place[name] for name in names]] = values
         start += len(values)
     return columns, whole
 

@@ -36,7 +36,7 @@ class EntityRegistry:
         self._read()
 
     def _read(self) -> None:
-        self.entities = {one.name: one for one in self.database.load(Entity, "SELECT * FROM entities")}
+        self.entities = {entity.name: entity for entity in self.database.load(Entity, "SELECT * FROM entities")}
         self.open: dict[str, list[StoredEvent]] = collections.defaultdict(list)
         for event in self.events.open_ones():
             self.open[event.entity].append(event)
@@ -118,7 +118,7 @@ class EntityRegistry:
 
     def record(self, event: StoredEvent) -> None:
         self.events.save(event)
-        others = [one for one in self.open.pop(event.entity, ()) if one.id != event.id]
+        others = [other for other in self.open.pop(event.entity, ()) if other.id != event.id]
         if still_open := others + [event] * (event.closed_at is None):
             self.open[event.entity] = still_open
 

@@ -48,7 +48,7 @@ class Intake:
             return condition.kind != SILENT
         return (condition.rows - 2) * self._config.source.step > LOOKBACK_SECONDS
 
-    def _track(self, entity: Entity, at: np.ndarray, outcome: Outcome) -> Iterator[StoredEvent]:
+    def _track(self, entity: Entity, dates: np.ndarray, outcome: Outcome) -> Iterator[StoredEvent]:
         """The events that were open or have begun, with their times, and closed if they are over."""
         first, (results, conditions, repeats) = entity.next_row, outcome
         tracker = Tracker(self._registry.open.get(entity.name, []), first, self._config.merge_gap)
@@ -61,13 +61,13 @@ class Intake:
             if not isinstance(event, StoredEvent):
                 since = event.start - first
                 event = StoredEvent.opened(
-                    entity, event, float(at[max(since, 0)] + min(since, 0) * (self.interval or 0))
+                    entity, event, float(dates[max(since, 0)] + min(since, 0) * (self.interval or 0))
                 )
             if event.end >= first:
-                event.end_time = max(float(at[event.end - first]), event.start_time)
+                event.end_time = max(float(dates[event.end - first]), event.start_time)
             if event.kind != ANOMALY and set(event.tally) != before:
                 event.explained_at = -1
-            event.closed_at = None if tracker.could_go_on(event, len(at)) else time.time()
+            event.closed_at = None if tracker.could_go_on(event, len(dates)) else time.time()
             yield event
 
     def _record(self, entity: Entity, scorer: Scorer | None, event: StoredEvent) -> None:
@@ -80,18 +80,20 @@ class Intake:
             explaining.explain(self._registry.rows, entity, scorer, event)
         self._registry.record(event)
 
-    def _take(self, entity: Entity, arrival: Arrival, at: np.ndarray, scored: Outcome | None = None) -> Results | None:
-        registry, scorer, count = self._registry, self._registry.scorer(entity), len(at)
+    def _take(
+        self, entity: Entity, arrival: Arrival, dates: np.ndarray, scored: Outcome | None = None
+    ) -> Results | None:
+        registry, scorer, count = self._registry, self._registry.scorer(entity), len(dates)
         unscored = Outcome(None, [] if self._config.fits else [Event(0, count - 1, kind=UNKNOWN_ENTITY)])
         results, conditions, _ = outcome = (scored or score([scorer], [arrival])[0]) if scorer else unscored
-        registry.rows.add(entity, at, arrival, results)
-        self.silence.heard(entity, at, [condition.raised for condition in conditions if condition.kind == SILENT])
-        events, first = list(self._track(entity, at, outcome)), entity.next_row
-        entity.next_row, entity.last, entity.heard_at = first + count, float(at[-1]), time.time()
+        registry.rows.add(entity, dates, arrival, results)
+        self.silence.heard(entity, dates, [condition.raised for condition in conditions if condition.kind == SILENT])
+        events, first = list(self._track(entity, dates, outcome)), entity.next_row
+        entity.next_row, entity.last, entity.heard_at = first + count, float(dates[-1]), time.time()
         entity.clock = None if math.isnan(arrival.seconds[-1]) else float(arrival.seconds[-1])
         if entity.clock is not None:
             entity.highest_clock = max(float(arrival.seconds.max()), entity.highest_clock or -math.inf)
-        for event in sorted(events, key=lambda one: one.start):
+        for event in sorted(events, key=lambda event: event.start):
             self._record(entity, scorer, event)
         if results:
             entity.ratio = float(results.score[-1] / max(results.threshold[-1], 1e-30))
@@ -105,7 +107,7 @@ class Intake:
 
     def take(self, arrivals: Sequence[Arrival]) -> list[list[Results | None]]:
         """For each entity's arrival, the results of consecutive stretches of its rows. One without a model has none."""
-        entities = [self._registry.entity(one.entity, one.labels) for one in arrivals]
+        entities = [self._registry.entity(arrival.entity, arrival.labels) for arrival in arrivals]
         pieces = [stretches(arrival) for arrival in arrivals]
         ready = {index: scorer for index, entity in enumerate(entities) if (scorer := self._registry.scorer(entity))}
         firsts = dict(zip(ready, score([*ready.values()], [pieces[index][0] for index in ready]), strict=True))
@@ -130,12 +132,14 @@ class Intake:
         registry, waiting = self._registry, None
         if entity.model is None:
             waiting = registry.rows.take_unscored(entity, until)
-        firsts = [one.start - _WARMING_MARGIN for one in registry.open.get(entity.name, ()) if one.kind == ANOMALY]
+        firsts = [
+            event.start - _WARMING_MARGIN for event in registry.open.get(entity.name, ()) if event.kind == ANOMALY
+        ]
         warm_from = min([entity.next_row - _WARMING_ROWS, *firsts]) if entity.model else entity.next_row
         registry.assign(entity, model, entity.name, warm_from, keys)
         registry.take_snapshot(entity)
         if waiting:
             start = 0
             for part in stretches(waiting.arrival):
-                self._take(entity, part, waiting.at[start : (start := start + len(part.seconds))])
+                self._take(entity, part, waiting.dates[start : (start := start + len(part.seconds))])
         registry.save(entity)

@@ -29,8 +29,8 @@ def entity_name(values: Sequence[str]) -> str:
 def series_key(query: Query, labels: Mapping[str, str], by: Sequence[str]) -> str:
     """What a series is called within its entity, whatever other series there are."""
     hidden = (*by, *(() if query.name else ("__name__",)))
-    own = sorted(item for item in labels.items() if item[0] not in hidden)
-    return json.dumps([query.name or labels.get("__name__") or tidy(query.promql), own], separators=(",", ":"))
+    shown = sorted(item for item in labels.items() if item[0] not in hidden)
+    return json.dumps([query.name or labels.get("__name__") or tidy(query.promql), shown], separators=(",", ":"))
 
 
 def _parts(key: str) -> tuple[str, dict[str, str]]:
@@ -57,7 +57,7 @@ def telling_labels(fleet: Iterable[Spans], lookback: int) -> dict[str, set[str]]
             by_metric[name].append((first, last - min(lookback, (last - first) // 2), labels))
         for name, series in by_metric.items():
             alive_until, longest = -1, dict[str, str]()
-            for first, last, labels in sorted(series, key=lambda one: one[:2]):
+            for first, last, labels in sorted(series, key=lambda span: span[:2]):
                 if first <= alive_until:
                     telling[name] |= {label for label, _ in labels.items() ^ longest.items()}
                 if last > alive_until:
@@ -78,7 +78,7 @@ def _places(keys: tuple[str, ...], channels: tuple[str, ...]) -> tuple[int | Non
 
     def find(name: str, labels: dict[str, str]) -> int | None:
         spellings = sorted({_spelt(name, labels, some) for some in shown}, key=len, reverse=True)
-        return next((place[one] for one in spellings if one in place), None)
+        return next((place[spelling] for spelling in spellings if spelling in place), None)
 
     return tuple(find(*_parts(key)) for key in keys)
 
@@ -92,6 +92,6 @@ def as_channels(
     if len({place for _, place in matched}) == len(matched):
         arranged[:, [place for _, place in matched]] = values[:, [column for column, _ in matched]]
         return arranged
-    for column, place in sorted(matched, key=lambda one: keys[one[0]] in learnt):
+    for column, place in sorted(matched, key=lambda pair: keys[pair[0]] in learnt):
         arranged[:, place] = np.where(np.isnan(values[:, column]), arranged[:, place], values[:, column])
     return arranged

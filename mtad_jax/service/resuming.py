@@ -38,7 +38,9 @@ def claimed_state(config: ServiceConfig) -> Iterator[None]:
 def _follow_source(registry: EntityRegistry) -> None:
     source, database = registry.config.source, registry.database
     now = (
-        [sorted([one.name or "", one.promql] for one in source.queries), list(source.by), source.step] if source else []
+        [sorted([query.name or "", query.promql] for query in source.queries), list(source.by), source.step]
+        if source
+        else []
     )
     before = database.note("source")
     if before is not None and before != now:

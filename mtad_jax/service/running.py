@@ -82,7 +82,8 @@ class Service:
         """Every change is in the store before it is answered or sent, so a stop has nothing left to save."""
         config, url = self.config, own_url(self.config, server)
         notifiers = [
-            Notifier(one, self.registry.events, self.health, config.external_url or url) for one in config.alertmanagers
+            Notifier(alertmanager, self.registry.events, self.health, config.external_url or url)
+            for alertmanager in config.alertmanagers
         ]
         options = uvicorn.Config(
             self.application(token), lifespan="off", ws="none", log_config=None, log_level="error", server_header=False

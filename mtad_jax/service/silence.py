@@ -27,7 +27,7 @@ def _lasting(event: StoredEvent, until: float) -> StoredEvent:
 class Silence:
     def __init__(self, registry: EntityRegistry) -> None:
         self._registry, self._config, self._started = registry, registry.config, time.time()
-        self.latest = max((one.last for one in registry.entities.values() if one.last), default=-math.inf)
+        self.latest = max((entity.last for entity in registry.entities.values() if entity.last), default=-math.inf)
         self._fleet_gaps: list[list[float]] = registry.database.note("fleet_gaps") or []
 
     def note_fleet(self, seconds: np.ndarray) -> None:
@@ -35,7 +35,7 @@ class Silence:
         assert self._config.source
         times = np.unique(np.append(seconds[seconds > self.latest], self.latest))
         places = np.flatnonzero(np.diff(times) > _LEAST_GAP_STEPS * self._config.source.step)
-        gaps = [times[at : at + 2].tolist() for at in places if np.isfinite(times[at])]
+        gaps = [times[index : index + 2].tolist() for index in places if np.isfinite(times[index])]
         if gaps := [gap for gap in gaps if gap not in self._fleet_gaps]:
             with self._registry.changing():
                 self._registry.database.set_note("fleet_gaps", known := (self._fleet_gaps + gaps)[-_MOST_GAPS:])
@@ -48,25 +48,28 @@ class Silence:
         return len(self._registry.entities) > 1 and self._in_fleets_gaps(start, stop) >= _SHARED * (stop - start)
 
     def _open_one(self, entity: Entity) -> StoredEvent | None:
-        return next((one for one in self._registry.open.get(entity.name, ()) if one.kind == SILENT), None)
+        return next((event for event in self._registry.open.get(entity.name, ()) if event.kind == SILENT), None)
 
     def _new(self, entity: Entity, start: float, row: int) -> StoredEvent:
         return StoredEvent.opened(entity, Event(max(row - 1, 0), row, kind=SILENT), start)
 
-    def heard(self, entity: Entity, at: np.ndarray, after_gaps: Sequence[int]) -> None:
+    def heard(self, entity: Entity, dates: np.ndarray, after_gaps: Sequence[int]) -> None:
         """`after_gaps` are the rows that end a long gap, which may have passed while the service was down."""
-        self.latest, ended = max(self.latest, float(at.max())), []
+        self.latest, ended = max(self.latest, float(dates.max())), []
         if event := self._open_one(entity):
-            ended.append(_lasting(event, max(float(at[0]), event.start_time)))
+            ended.append(_lasting(event, max(float(dates[0]), event.start_time)))
         newest = max(filter(is_date, (entity.last or 0, entity.highest_clock or 0)), default=0.0)
         for row in after_gaps:
-            start, stop = float(at[:row].max(initial=newest)), float(at[row])  # a late row leaves no gap behind it
+            start, stop = (
+                float(dates[:row].max(initial=newest)),
+                float(dates[row]),
+            )  # a late row leaves no gap behind it
             is_long = start and stop - start > (entity.silence_limit or 0)
             if is_long and (row or not event) and not self._is_the_fleets(start, stop):
                 ended.append(_lasting(self._new(entity, start, entity.next_row + row), stop))
-        for one in ended:
-            one.closed_at = time.time()
-            self._registry.record(one)
+        for gap_event in ended:
+            gap_event.closed_at = time.time()
+            self._registry.record(gap_event)
 
     def _judge(self, entity: Entity, until: float, quiet: float, gone: float) -> None:
         """It has had no row `until` then. `quiet` and `gone` are what counts of that, for silence and for retiring."""
@@ -98,8 +101,14 @@ class Silence:
         """By the wall clock, and by how far the fleet's median has got, which one wrong clock can't move."""
         with self._registry.lock:
             entities, now = list(self._registry.entities.values()), time.time()
-            dated = {one.name: clock for one in entities if is_date(clock := one.highest_clock or one.clock or 0)}
-            heard = [one.name for one in entities if one.name in dated and one.next_row and not self._open_one(one)]
+            dated = {
+                entity.name: clock for entity in entities if is_date(clock := entity.highest_clock or entity.clock or 0)
+            }
+            heard = [
+                entity.name
+                for entity in entities
+                if entity.name in dated and entity.next_row and not self._open_one(entity)
+            ]
             fleet_clock = sorted(dated[name] for name in heard)[len(heard) // 2] if heard else -math.inf
             for entity in entities:
                 unheard, quiet = now - max(entity.heard_at, self._started), 0.0

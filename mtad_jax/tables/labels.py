@@ -30,8 +30,8 @@ def range_rows(sheet: Sheet, alerts: Records, entity: pl.Series | None, options:
     starts, ends = (read_times(sheet.frame[name], sheet.source, options, None)[0] for name in names)
     covered = []
     for index, (start, end) in enumerate(zip(starts, ends, strict=True)):
-        own = True if entity is None or alerts.entity is None else (alerts.entity == entity[index]).to_numpy()
-        covered.append(np.flatnonzero(own & (alerts.seconds >= start) & (alerts.seconds <= end)))
+        of_entity = True if entity is None or alerts.entity is None else (alerts.entity == entity[index]).to_numpy()
+        covered.append(np.flatnonzero(of_entity & (alerts.seconds >= start) & (alerts.seconds <= end)))
     return covered
 
 

@@ -18,7 +18,7 @@ _MOST_STEPS = 10_000
 
 def findings(table: Table) -> dict[str, Any]:
     """What the other hosts need to know of this one's files, for `common_layout`."""
-    steps, counts = step_counts([one.seconds for one in table.entities.values() if one.seconds is not None])
+    steps, counts = step_counts([series.seconds for series in table.entities.values() if series.seconds is not None])
     starts = np.arange(0, len(steps), len(steps) // _MOST_STEPS + 1)  # of very many, near ones count as one
     counted = [steps[starts].tolist(), np.add.reduceat(counts, starts).tolist()]
     return {"layout": dataclasses.asdict(table.layout), "left_out": list(table.left_out), "steps": counted}
@@ -26,12 +26,12 @@ def findings(table: Table) -> dict[str, Any]:
 
 def common_layout(by_host: Sequence[Mapping[str, Any]], options: ReadOptions) -> Layout:
     """As for the files of one host: the first's, with the channels of all, and the interval that most rows keep to."""
-    layouts, channels = [Layout.from_json(one["layout"]) for one in by_host], dict[str, str]()
+    layouts, channels = [Layout.from_json(host["layout"]) for host in by_host], dict[str, str]()
     for name in (name for layout in layouts for name in layout.channels):
         channels.setdefault(key(name), name)
-    present = [[*layout.channels, *one["left_out"]] for layout, one in zip(layouts, by_host, strict=True)]
-    for host, own in enumerate(present):
-        have = set(map(key, own))
+    present = [[*layout.channels, *host["left_out"]] for layout, host in zip(layouts, by_host, strict=True)]
+    for host, names in enumerate(present):
+        have = set(map(key, names))
         lacking = [name for known, name in channels.items() if known not in have]
         require(
             not lacking, f"host {host}'s files lack {listing(lacking)}, which others have. Add it, or pass --ignore."
@@ -40,7 +40,7 @@ def common_layout(by_host: Sequence[Mapping[str, Any]], options: ReadOptions) ->
     for name in (*options.ignore, *options.keep):
         need(name, seen, "column")
     units = {channels[key(name)]: unit for layout in reversed(layouts) for name, unit in layout.units.items()}
-    interval = usual_step(*map(np.concatenate, zip(*(one["steps"] for one in by_host), strict=True)))
+    interval = usual_step(*map(np.concatenate, zip(*(host["steps"] for host in by_host), strict=True)))
     return dataclasses.replace(layouts[0], channels=tuple(channels.values()), units=units, interval=interval)
 
 

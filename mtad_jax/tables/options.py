@@ -79,7 +79,7 @@ class Layout:
 
     @classmethod
     def from_json(cls, fields: Mapping[str, Any]) -> Self:
-        return cls(**{name: tuple(one) if isinstance(one, list) else one for name, one in fields.items()})  # type: ignore[arg-type]
+        return cls(**{name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()})  # type: ignore[arg-type]
 
 
 def tidy(name: object) -> str:

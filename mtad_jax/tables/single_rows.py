@@ -86,7 +86,7 @@ class RowReader:
     def roles(self, columns: Sequence[str]) -> tuple[list[str], str | None]:
         """The keys of the time columns and of the entity column. Raises if a channel is missing."""
         keys, layout, options = dict.fromkeys(key(name) for name in columns), self._layout, self._options
-        lacking = [name for name, own in zip(layout.channels, self._channels, strict=True) if own not in keys]
+        lacking = [name for name, name_key in zip(layout.channels, self._channels, strict=True) if name_key not in keys]
         require(not lacking, f"the stream lacks the column {listing(lacking)}, which the model was fitted on. Add it.")
         times = [key(name) for name in (options.time_column.split(",") if options.time_column else layout.time_columns)]
         if not times or not set(times) <= set(keys):
@@ -106,7 +106,7 @@ class RowReader:
     def with_gaps(self, row: Mapping[str, Any]) -> dict[str, Any]:
         """A field that a JSON row leaves out is a gap, as in a file."""
         channels, given = self._layout.channels, {key(name) for name in row}
-        absent = [name for name, own in zip(channels, self._channels, strict=True) if own not in given]
+        absent = [name for name, name_key in zip(channels, self._channels, strict=True) if name_key not in given]
         require(len(absent) < len(channels), f"it has none of the model's channels: {listing(channels)}")
         return {**row, **dict.fromkeys(absent)}
 
@@ -114,7 +114,7 @@ class RowReader:
         if columns not in self._known_places:
             if len(self._known_places) >= _MOST_HEADERS:
                 self._known_places.clear()
-            (times, entity), place = self.roles(columns), {key(name): at for at, name in enumerate(columns)}
+            (times, entity), place = self.roles(columns), {key(name): index for index, name in enumerate(columns)}
             self._known_places[columns] = _Places(
                 [place[name] for name in self._channels],
                 [place.get(key(name)) for name in self._layout.text_columns],
@@ -148,10 +148,10 @@ class RowReader:
             columns, cells = tuple(row.keys()), [cell for _, cell in row.items()]
             if self._goes_by_name(columns):
                 places = self._places(columns)
-                time = _time([_stamp(cells[at]) for at in places.times])
+                time = _time([_stamp(cells[index]) for index in places.times])
                 entity = None if places.entity is None else _name(cells[places.entity])
-                texts = [None if at is None else cells[at] for at in places.texts]
-                cells = [cells[at] for at in places.channels]
+                texts = [None if index is None else cells[index] for index in places.texts]
+                cells = [cells[index] for index in places.channels]
         else:
             cells = list(np.ravel(np.asarray(row, object)))
         require(
@@ -182,11 +182,11 @@ class RowReader:
             return self.joined([self.read(row) for row in zip(*map(frames.cells, columns), strict=True)])
         places = self._places(tuple(named))
         channels, nothing = zip(places.channels, self._layout.channels, strict=True), [None] * len(columns[0])
-        values = np.stack([self._numbers(columns[at], name) for at, name in channels], axis=1)
-        stamps = zip(*(frames.converted(columns[at], _stamp) for at in places.times), strict=True)
+        values = np.stack([self._numbers(columns[index], name) for index, name in channels], axis=1)
+        stamps = zip(*(frames.converted(columns[index], _stamp) for index in places.times), strict=True)
         times = list(map(_time, stamps)) or nothing
         entities = nothing if places.entity is None else frames.converted(columns[places.entity], _name)
-        texts = [nothing if at is None else frames.cells(columns[at]) for at in places.texts]
+        texts = [nothing if index is None else frames.cells(columns[index]) for index in places.texts]
         return Batch(values, texts, times, entities)
 
     def _parse_time(self, time: Any) -> float | None:

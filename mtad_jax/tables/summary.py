@@ -12,7 +12,10 @@ def summary(table: Table) -> list[str]:
     rows = f"{sum(len(series.row) for series in all_series):,} rows"
     if timed := [(series.seconds, series.time) for series in all_series if series.seconds is not None]:
         first, last = (
-            pick(((seconds[at := int(find(seconds))], time[at]) for seconds, time in timed), key=lambda one: one[0])[1]
+            pick(
+                ((seconds[index := int(find(seconds))], time[index]) for seconds, time in timed),
+                key=lambda pair: pair[0],
+            )[1]
             for pick, find in ((min, np.argmin), (max, np.argmax))
         )
         pace = f"every {duration(layout.interval)}" if layout.interval else "at irregular times"

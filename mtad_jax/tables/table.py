@@ -68,8 +68,8 @@ class Series:
         kept = np.flatnonzero((self.place >= first) & (self.place < stop))
         first, stop = self.place[kept].min(initial=stop), self.place[kept].max(initial=-1) + 1
         given = {name: getattr(self, name) for name in ("row", "time", "seconds", "labels", "texts")}
-        own = {name: None if part is None else part[kept] for name, part in given.items()}
-        return Series(self.values[first:stop], self.place[kept] - first, **own)  # type: ignore[arg-type]
+        parts = {name: None if part is None else part[kept] for name, part in given.items()}
+        return Series(self.values[first:stop], self.place[kept] - first, **parts)  # type: ignore[arg-type]
 
     @classmethod
     def plain(
@@ -112,11 +112,11 @@ def _join_channels(sheets: Mapping[str, Sheet], options: ReadOptions, layout: La
     ignored = {name: "--ignore" for name in names if find(name, options.ignore)}
     stamps, channels, first, units = [], {}, None, dict[str, str]()
     for name in (name for name in names if name not in ignored):
-        own = dataclasses.replace(
+        file_options = dataclasses.replace(
             options, date_order=options.date_order or (layout.date_order if layout else None), keep=("value",)
         )
         records = read_records(
-            sheets[name], own, None, {"value": layout.units[name]} if layout and name in layout.units else None
+            sheets[name], file_options, None, {"value": layout.units[name]} if layout and name in layout.units else None
         )
         units |= zip([name], records.layout.units.values(), strict=False)
         first = first or records
@@ -173,8 +173,10 @@ def _records(sheet: Sheet, options: ReadOptions, layout: Layout | None, earlier:
     named = tuple(
         name for name in frame.columns[first_channel:] if not find(name, ignored) and frame[name].dtype.is_numeric()
     )
-    own = dataclasses.replace(options, time_column=frame.columns[0], entity_column=None, label_column=None, keep=named)
-    records = read_records(wide.sheet, own, layout, units or None)
+    wide_options = dataclasses.replace(
+        options, time_column=frame.columns[0], entity_column=None, label_column=None, keep=named
+    )
+    records = read_records(wide.sheet, wide_options, layout, units or None)
     found = dataclasses.replace(
         records.layout,
         columns=tuple(sheet.frame.columns),
@@ -242,15 +244,15 @@ def _common_channels(parts: Mapping[str, Records], named: Sequence[str]) -> tupl
 
 
 def _values(records: Records, channels: tuple[str, ...]) -> np.ndarray:
-    own = {key(name): name for name in records.readings.columns}
-    chosen = [pl.col(own[key(name)]) if key(name) in own else pl.lit(None, pl.Float64) for name in channels]
+    headings = {key(name): name for name in records.readings.columns}
+    chosen = [pl.col(headings[key(name)]) if key(name) in headings else pl.lit(None, pl.Float64) for name in channels]
     return records.readings.select(column.alias(str(index)) for index, column in enumerate(chosen)).to_numpy(order="c")
 
 
 def _texts(records: Records, names: tuple[str, ...]) -> pl.DataFrame | None:
-    own = {key(column.name): column for column in (() if records.texts is None else records.texts)}
+    by_key = {key(column.name): column for column in (() if records.texts is None else records.texts)}
     absent = pl.repeat(None, len(records.readings), dtype=pl.String, eager=True)
-    return pl.DataFrame({name: own.get(key(name), absent) for name in names}) if names else None
+    return pl.DataFrame({name: by_key.get(key(name), absent) for name in names}) if names else None
 
 
 def read_table(
@@ -270,7 +272,10 @@ def _read_table(data: Any, options: ReadOptions, layout: Layout | None, share: S
     fleet = fleet or any(part.entity is not None for part in parts.values())
     if layout is None:
         timed = [
-            part.seconds[one] for name, part in parts.items() if part.seconds is not None for one in rows[name].values()
+            part.seconds[chosen]
+            for name, part in parts.items()
+            if part.seconds is not None
+            for chosen in rows[name].values()
         ]
         interval = clock.usual_interval(timed) if timed else None
         channels, left_out = _common_channels(parts, () if share else (*options.ignore, *options.keep))
@@ -287,18 +292,18 @@ def _read_table(data: Any, options: ReadOptions, layout: Layout | None, share: S
         values, texts = _values(part, layout.channels), _texts(part, layout.text_columns)
         for entity, chosen in rows[source].items():
             require(entity not in entities, IN_TWO_FILES.format(entity))
-            own, row = values[chosen], offset + np.arange(len(values))[chosen]
-            series = Series.plain(own, labels=None if part.labels is None else part.labels[chosen])
+            readings, row = values[chosen], offset + np.arange(len(values))[chosen]
+            series = Series.plain(readings, labels=None if part.labels is None else part.labels[chosen])
             label = entity if fleet else "the table"
-            if gaps := int((~np.isfinite(own)).sum()):
+            if gaps := int((~np.isfinite(readings)).sum()):
                 note(
                     "entities have gaps",
                     label,
                     f"{label}: {gaps} readings are missing or infinite, and are filled in (see --set data.fill).",
                 )
             if part.seconds is not None and part.time is not None:
-                own, place = clock.arrange(part.seconds[chosen], own, layout.interval, label)
-                series = Series(own, place, row, part.time[chosen], part.seconds[chosen], series.labels)
+                readings, place = clock.arrange(part.seconds[chosen], readings, layout.interval, label)
+                series = Series(readings, place, row, part.time[chosen], part.seconds[chosen], series.labels)
             entities[entity] = dataclasses.replace(series, row=row, texts=None if texts is None else texts[chosen])
         offset += len(values)
     sizes = {name: Part(len(part.readings), list(rows[name])) for name, part in parts.items()}

@@ -115,8 +115,8 @@ def _terms(config: MTADGATConfig, outputs: Outputs, targets: Array) -> Outputs:
     terms = {}
     if config.ml4its:  # one root over the whole batch
         wanted = {"forecast": targets[:, -1], "reconstruction": targets[:, :-1]}
-        missed = {name: (outputs[name] - one) ** 2 for name, one in wanted.items() if name in outputs}
-        return {name: root_sum(one.reshape(1, -1) / one.size)[0] for name, one in missed.items()}
+        missed = {name: (outputs[name] - target) ** 2 for name, target in wanted.items() if name in outputs}
+        return {name: root_sum(errors.reshape(1, -1) / errors.size)[0] for name, errors in missed.items()}
     if config.forecast:
         terms["forecast"] = root_sum((targets[:, -1] - outputs["forecast"]) ** 2).mean()
     if not config.reconstruct:

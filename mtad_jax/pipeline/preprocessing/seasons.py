@@ -51,10 +51,10 @@ def nearby(season: Season) -> list[int]:
 
 
 def leeway_from(shifted: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    own, low, high, across = shifted[0], shifted[3:].min(0), shifted[3:].max(0), np.abs(shifted[1] - shifted[2])
+    middle, low, high, across = shifted[0], shifted[3:].min(0), shifted[3:].max(0), np.abs(shifted[1] - shifted[2])
     # A short job has no step across it.
     steep = (high - low > _STEEP * noise) & (across > (high - low) / 2) & (across < 2 * (high - low))
-    return (low - own) * steep, (high - own) * steep
+    return (low - middle) * steep, (high - middle) * steep
 
 
 def leeway(season: Season, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -99,7 +99,9 @@ def _by_day(values: np.ndarray, index: np.ndarray, slots: int) -> tuple[np.ndarr
     days, day = np.unique(index // slots, return_inverse=True)
     cell, known = day * slots + index % slots, np.isfinite(values)
     parts = (np.where(known, values, 0), known)
-    total, count = (np.stack([np.bincount(cell, one, len(days) * slots) for one in part.T], -1) for part in parts)
+    total, count = (
+        np.stack([np.bincount(cell, weights, len(days) * slots) for weights in part.T], -1) for part in parts
+    )
     means = np.where(count > 0, total / np.maximum(count, 1), np.nan)
     return means.reshape(len(days), slots, -1).astype(np.float32), days, cell
 
@@ -107,7 +109,7 @@ def _by_day(values: np.ndarray, index: np.ndarray, slots: int) -> tuple[np.ndarr
 def _median(days: np.ndarray) -> np.ndarray:
     """Over the first axis, past NaN, and many times as fast as NumPy's."""
     ordered, count = np.sort(days, axis=0), np.isfinite(days).sum(0, keepdims=True)
-    low, high = (np.take_along_axis(ordered, np.maximum(at, 0), 0)[0] for at in ((count - 1) // 2, count // 2))
+    low, high = (np.take_along_axis(ordered, np.maximum(rank, 0), 0)[0] for rank in ((count - 1) // 2, count // 2))
     return (low + high) / 2
 
 
@@ -145,7 +147,7 @@ def _candidates(table: np.ndarray, days: np.ndarray, timed: bool) -> Iterator[tu
             np.where(np.isfinite(others), others, held_out),
         )
         for width in (width for width in _WIDTHS if width == 1 or 12 * width <= table.shape[1]):
-            smoothed = [scipy.ndimage.uniform_filter1d(one, width, axis=1, mode="wrap") for one in (week, held_out)]
+            smoothed = [scipy.ndimage.uniform_filter1d(table, width, axis=1, mode="wrap") for table in (week, held_out)]
             yield grouping, smoothed[0], smoothed[1]
 
 
@@ -172,10 +174,10 @@ def _slips(season: Season, left: np.ndarray, index: np.ndarray) -> bool:
     """
     slots = len(season.profile)
     slope = (np.roll(season.profile, -1, 0) - np.roll(season.profile, 1, 0)) / (2 * season.noise)
-    at, cycle = np.isfinite(left) * slope[index % slots], index // slots - index.min() // slots
-    weight = np.bincount(cycle, np.square(at).sum(1))
+    slopes, cycle = np.isfinite(left) * slope[index % slots], index // slots - index.min() // slots
+    weight = np.bincount(cycle, np.square(slopes).sum(1))
     whole = np.flatnonzero(weight > weight.max() / 2)
-    lateness = np.bincount(cycle, (at * np.nan_to_num(left / season.noise)).sum(1))[whole] / weight[whole]
+    lateness = np.bincount(cycle, (slopes * np.nan_to_num(left / season.noise)).sum(1))[whole] / weight[whole]
     if len(whole) < _LEAST_CYCLES or not np.ptp(lateness):
         return False
     behind = abs(np.polyfit(whole, lateness, 1)[0]) * PHASE_STRIDE * PHASE_MEMORY / (slots * season.slot)
@@ -229,9 +231,9 @@ def fit_season(values: np.ndarray, seconds: np.ndarray | None, interval: float) 
     for block in np.array_split(np.arange(len(scale)), min(-(-values.size // _VALUES_AT_ONCE), len(scale))):
         table, days, cell = _by_day(standard[:, block], index, slots)
         chosen, weekly, week, held_out = _best(table, days, timed)
-        own = block[chosen]
-        explained[:, own] = held_out.reshape(-1, len(block))[:, chosen][cell] * scale[own]
-        parts.append((own, weekly[chosen], week[..., chosen].T))
+        seasonal = block[chosen]
+        explained[:, seasonal] = held_out.reshape(-1, len(block))[:, chosen][cell] * scale[seasonal]
+        parts.append((seasonal, weekly[chosen], week[..., chosen].T))
     channels, weekly, week = map(np.concatenate, zip(*parts, strict=True))
     if not len(channels):
         return None, explained

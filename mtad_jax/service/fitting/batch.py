@@ -24,7 +24,9 @@ def _detector(config: ServiceConfig) -> Detector:
     """Threshold flags stay out of the model, so that they last only as long as they are passed."""
     if config.model:
         return Detector(**_given(config.model).get_params())
-    return Detector(settings={name: one for name, one in config.overrides.items() if name not in config.thresholding})
+    return Detector(
+        settings={name: value for name, value in config.overrides.items() if name not in config.thresholding}
+    )
 
 
 def _layout(config: ServiceConfig, channels: tuple[str, ...]) -> Layout:
@@ -46,7 +48,7 @@ def _series(arrival: Arrival, layout: Layout) -> Series:
 def fit_batch(config: ServiceConfig, members: Sequence[History]) -> dict[str, Any]:
     """Returns the message for the service."""
     layout = _layout(config, members[0].arrival.columns)
-    entities, usable = {one.arrival.entity: _series(one.arrival, layout) for one in members}, {}
+    entities, usable = {member.arrival.entity: _series(member.arrival, layout) for member in members}, {}
     for history, (name, series) in zip(members, entities.items(), strict=True):
         usable[name] = np.ones(len(series.values), bool)
         for start, stop in history.left_out:
@@ -54,8 +56,14 @@ def fit_batch(config: ServiceConfig, members: Sequence[History]) -> dict[str, An
     detector = _detector(config).fit_table(Table(entities, layout, fleet=True), usable)
     detector.save(models_folder(config) / (model := secrets.token_hex(6)))
     fitted = [
-        {"name": name, "labels": one.arrival.labels, "keys": one.keys, "rows": len(one.at), "until": float(one.at[-1])}
-        for one, name in zip(members, entities, strict=True)
+        {
+            "name": name,
+            "labels": member.arrival.labels,
+            "keys": member.keys,
+            "rows": len(member.dates),
+            "until": float(member.dates[-1]),
+        }
+        for member, name in zip(members, entities, strict=True)
         if name in detector.fleet_.entities
     ]
     return {"model": model, "entities": fitted, "short": dict.fromkeys(entities.keys() - detector.fleet_.entities, 0)}

@@ -24,7 +24,7 @@ Say = Callable[..., None]
 
 class History(NamedTuple):
     arrival: Arrival
-    at: np.ndarray
+    dates: np.ndarray
     keys: list[str]  # of Prometheus's series
     left_out: Sequence[tuple[int, int]] = ()  # ranges of rows, without their ends
 
@@ -71,16 +71,16 @@ def from_store(config: ServiceConfig, database: Database, request: Mapping[str, 
             logged = log.as_they_came(entity) if entity.name in wanted else None
         if logged:
             is_timed = ~np.isnan(logged.arrival.seconds)
-            recent = (logged.at >= logged.at[-1] - config.history) & (is_timed == is_timed[-1])
-            yield History(logged.arrival.only(recent), logged.at[recent], [])
+            recent = (logged.dates >= logged.dates[-1] - config.history) & (is_timed == is_timed[-1])
+            yield History(logged.arrival.only(recent), logged.dates[recent], [])
 
 
 def without_alerts(database: Database, history: History, patience: int) -> History:
     """A condition that has outlasted `patience` rows is the new normal."""
     query = """SELECT start, last, closed_at IS NULL FROM events WHERE entity = ? AND last >= ?
         AND (kind = ? OR (kind NOT IN ('silent', 'unknown-entity') AND last_row - first_row < ?))"""
-    ranges, at = [], history.at
-    for start, last, is_open in database.run(query, history.arrival.entity, float(at.min()), ANOMALY, patience):
-        if len(inside := np.flatnonzero((at >= start) & ((at <= last) | bool(is_open)))):
+    ranges, dates = [], history.dates
+    for start, last, is_open in database.run(query, history.arrival.entity, float(dates.min()), ANOMALY, patience):
+        if len(inside := np.flatnonzero((dates >= start) & ((dates <= last) | bool(is_open)))):
             ranges.append((max(int(inside[0]) - _ROWS_BEFORE_ALERT, 0), int(inside[-1]) + 1))
     return history._replace(left_out=ranges)

@@ -76,14 +76,18 @@ class Refitter:
         if first_until is not None:
             wanted, until, is_scheduled = None, first_until, False
         elif is_scheduled:
-            wanted = [one.name for one in entities]
+            wanted = [entity.name for entity in entities]
         else:
-            wanted = [one.name for one in entities if one.fit_at is not None and one.next_row >= max(one.fit_at, 1)]
+            wanted = [
+                entity.name
+                for entity in entities
+                if entity.fit_at is not None and entity.next_row >= max(entity.fit_at, 1)
+            ]
             if not wanted or time.monotonic() < self._newcomers_wait_until:
                 return
         request = {"options": config.options, "wanted": wanted, "until": until}
         request |= {"whole_history": wanted is None or is_scheduled}
-        request |= {"unwanted": [one.name for one in entities if one.model] if wanted is None else []}
+        request |= {"unwanted": [entity.name for entity in entities if entity.model] if wanted is None else []}
         log.info("fitting %s", "the fleet" if request["whole_history"] else listing(wanted or (), 3))
         try:
             self._job, self._health.fitting = _Job(request, is_scheduled), True
@@ -169,7 +173,7 @@ class Refitter:
         if "model" in message:
             try:
                 self._registry.models[message["model"]]
-                self._waiting.extend((message["model"], one) for one in message["entities"])
+                self._waiting.extend((message["model"], entity) for entity in message["entities"])
             except InputError as error:
                 job.errors.append(str(error))
         if "ended" in message:

@@ -41,14 +41,16 @@ def _batches(config: ServiceConfig, database: Database, found: Iterable[History]
     batch, batch_kind = list[History](), None
     for history in found:
         history = histories.without_alerts(database, history, patience)
-        usable = np.ones(len(history.at), bool)
+        usable = np.ones(len(history.dates), bool)
         for start, stop in history.left_out:
             usable[start:stop] = False
         if (rows := int(usable.sum()) * bool(history.arrival.columns)) < config.least_rows:
             _say(short={history.arrival.entity: rows})
             continue
         kind = (history.arrival.columns, np.diff(runs(usable)).max() >= _FULL_WINDOWS)
-        is_full = len(batch) >= _ENTITIES_AT_ONCE or sum(one.arrival.values.size for one in batch) >= _VALUES_AT_ONCE
+        is_full = (
+            len(batch) >= _ENTITIES_AT_ONCE or sum(member.arrival.values.size for member in batch) >= _VALUES_AT_ONCE
+        )
         if batch and (is_full or kind != batch_kind):
             yield batch
             batch = []
@@ -66,7 +68,7 @@ def _fit(config: ServiceConfig, batch: list[History]) -> None:
         _say(**fit_batch(config, batch))
     except Exception as error:  # whatever one batch's data does, the others must get their models
         cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {str(error)[:300]}"
-        _say(error=cause, short={one.arrival.entity: 0 for one in batch})
+        _say(error=cause, short={member.arrival.entity: 0 for member in batch})
     return_freed_memory()
 
 

@@ -56,9 +56,17 @@ class Dashboard:
     def status(self) -> dict[str, Any]:
         health, kinds = self._health, open_kinds(self._database)
         entities = [
-            {"name": one.name, "labels": one.labels, "has_model": one.model is not None, "open": kinds[one.name]}
-            | {"ratio": None if "silent" in kinds[one.name] else one.ratio, "last": one.last if one.next_row else None}
-            for one in self._database.load(Entity, "SELECT * FROM entities ORDER BY name")
+            {
+                "name": entity.name,
+                "labels": entity.labels,
+                "has_model": entity.model is not None,
+                "open": kinds[entity.name],
+            }
+            | {
+                "ratio": None if "silent" in kinds[entity.name] else entity.ratio,
+                "last": entity.last if entity.next_row else None,
+            }
+            for entity in self._database.load(Entity, "SELECT * FROM entities ORDER BY name")
         ]
         notices = health.notices
         if not health.ready:
@@ -82,7 +90,7 @@ class Dashboard:
         require_known("value of open", query.get("open", "true"), ("true", "false"))
         found = self._events.find(limit + 1, query["open"] == "true" if "open" in query else None, **wanted)
         more = len(found) > limit and f"/api/v1/events?{urlencode({**query, 'before': found[limit - 1].id})}"
-        return {"events": [_event(one) for one in found[:limit]], "next": more or None}
+        return {"events": [_event(event) for event in found[:limit]], "next": more or None}
 
     def _why_no_charts(self, entity: Entity | None) -> str:
         if entity is None:
@@ -104,23 +112,23 @@ class Dashboard:
             scored = None
             for entity in entities:
                 count = self._drawn_rows(entity)
-                first = min([entity.next_row - count, *(one.start - count // 10 for one in events)])
+                first = min([entity.next_row - count, *(event.start - count // 10 for event in events)])
                 scored = self._rows.as_scored(entity, first, first + count)
                 scored = scored or self._rows.as_scored(entity, entity.next_row - count)
         if scored is None:
             return {"entity": None, "note": self._why_no_charts(next(iter(entities), None))}
-        _, at, results = scored
+        _, dates, results = scored
         subject = Subject(
             *(entity.name, results.channels, results.targets, results.readings),
             *(results.score, results.threshold, results.is_anomaly, results.contribution),
             usual=lambda rows, channel: (results.low[rows, channel], results.high[rows, channel]),
             units=results.units,
-            seconds=at,
+            seconds=dates,
         )
         answer: dict[str, Any] = {"entity": subject_payload(subject, _AS_IF_A_FLEET_OF)}
         for event in events:
-            if len(inside := np.flatnonzero((at >= event.start_time) & (at <= event.end_time))):
+            if len(inside := np.flatnonzero((dates >= event.start_time) & (dates <= event.end_time))):
                 answer["curves"] = close_up(subject, int(inside[0]), int(inside[-1]), event.channels)
-            elif event.end_time < at[0]:
+            elif event.end_time < dates[0]:
                 answer["note"] = "This event's rows are no longer kept, so the charts show later ones."
         return answer

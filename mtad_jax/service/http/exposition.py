@@ -49,15 +49,15 @@ class Exposition(Collector):
         entities, kinds = self._database.load(Entity, "SELECT * FROM entities"), open_kinds(self._database)
         ratios, alerts, conditions, states = Samples(), Samples(), Samples(), collections.Counter[str]()
         for entity in entities:
-            labels, own = (
+            labels, open_here = (
                 labels_of(entity.name, entity.labels),
                 kinds[entity.name] + ["unknown-entity"] * (not entity.model),
             )
-            states["silent" if "silent" in own else "scored" if entity.model else "learning"] += 1
-            conditions += [(labels | {"kind": kind}, kind in own) for kind in CONDITION_KINDS]
-            if entity.model and entity.ratio is not None and "silent" not in own:
+            states["silent" if "silent" in open_here else "scored" if entity.model else "learning"] += 1
+            conditions += [(labels | {"kind": kind}, kind in open_here) for kind in CONDITION_KINDS]
+            if entity.model and entity.ratio is not None and "silent" not in open_here:
                 ratios.append((labels, entity.ratio))
-                alerts.append((labels, ANOMALY in own))
+                alerts.append((labels, ANOMALY in open_here))
         yield _metric("anomaly_ratio", "The last score over its threshold. Above 1 alerts.", ratios)
         yield _metric("event_open", "1 while the entity has an open event.", alerts)
         yield _metric("condition", "1 while the condition holds.", conditions)
@@ -80,7 +80,9 @@ class Exposition(Collector):
         reached: Samples = [(labels, health.reached.get(name, False)) for labels, name in targets]
         yield _metric("alertmanager_up", "1 if the last delivery was taken.", reached)
         yield _metric(
-            "events_undelivered", "Events that it hasn't heard of.", [(one, owed.get(name, 0)) for one, name in targets]
+            "events_undelivered",
+            "Events that it hasn't heard of.",
+            [(target, owed.get(name, 0)) for target, name in targets],
         )
         fits: Samples = [({"result": result}, health.fits[result]) for result in ("success", "failure")]
         yield _metric("fits_total", "Fits that have ended since the process began.", fits)

@@ -66,8 +66,8 @@ class Guard:
 
     def _is_foreign(self, scope: Scope, headers: Headers) -> bool:
         """A link from another site, as in an alert, may open the page."""
-        origin, own = headers.get("origin"), {headers.get("host", "").lower(), self._external} - {""}
-        if origin is not None and origin.lower().partition("://")[2] not in own:
+        origin, hosts = headers.get("origin"), {headers.get("host", "").lower(), self._external} - {""}
+        if origin is not None and origin.lower().partition("://")[2] not in hosts:
             return True
         is_link = scope["method"] == "GET" and headers.get("sec-fetch-dest") == "document"
         return headers.get("sec-fetch-site", "none") not in ("none", "same-origin") and not is_link

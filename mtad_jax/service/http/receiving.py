@@ -78,7 +78,7 @@ class Receiver:
 
     def _answered_before(self, entity: Entity, pushed: list[_Pushed]) -> dict[tuple, dict[str, Any]]:
         """By time and readings. A client that got no answer can send its rows again, and they count once."""
-        times, log = [one.seconds for one in pushed if one.has_time], self._registry.rows
+        times, log = [sent.seconds for sent in pushed if sent.has_time], self._registry.rows
         if not times or entity.highest_clock is None or min(times) > entity.highest_clock:
             return {}
         if not (span := log.numbers_between(entity, min(times), max(times))):
@@ -91,30 +91,30 @@ class Receiver:
 
     def _sorted(self, name: str, pushed: list[_Pushed]) -> _Sorted:
         entity = self._registry.entity(name, {})
-        keys = [(one.seconds, one.row.values.tobytes()) if one.has_time else (one.place,) for one in pushed]
+        keys = [(sent.seconds, sent.row.values.tobytes()) if sent.has_time else (sent.place,) for sent in pushed]
         answers = self._answered_before(entity, pushed)
-        fresh = {key: one for key, one in zip(keys, pushed, strict=True) if key not in answers}
-        times = [one.seconds for one in fresh.values() if one.has_time]
+        fresh = {key: sent for key, sent in zip(keys, pushed, strict=True) if key not in answers}
+        times = [sent.seconds for sent in fresh.values() if sent.has_time]
         if name == self._unnamed and (len(set(times)) < len(times) or entity.clock in times[:1]):
             self._health.notice(_SHARED_TIMES, logged=True)
         return _Sorted(keys, answers, fresh, entity.next_row)
 
     def _arrival(self, name: str, rows: Collection[_Pushed]) -> Arrival:
-        values, seconds = np.array([one.row.values for one in rows]), np.array([one.seconds for one in rows])
-        texts = [one.row.texts for one in rows] if self._given.layout.text_columns else None
+        values, seconds = np.array([sent.row.values for sent in rows]), np.array([sent.seconds for sent in rows])
+        texts = [sent.row.texts for sent in rows] if self._given.layout.text_columns else None
         return Arrival(name, {}, self._given.fleet.channels, values, seconds, texts)
 
     def _answers(self, pushed: dict[str, list[_Pushed]]) -> dict[int, dict[str, Any]]:
         """By place in the request."""
-        by_entity, answers = {name: self._sorted(name, own) for name, own in pushed.items()}, {}
-        arrivals = [self._arrival(name, own.fresh.values()) for name, own in by_entity.items() if own.fresh]
+        by_entity, answers = {name: self._sorted(name, rows) for name, rows in pushed.items()}, {}
+        arrivals = [self._arrival(name, rows.fresh.values()) for name, rows in by_entity.items() if rows.fresh]
         for arrival, scored in zip(arrivals, self._intake.take(arrivals), strict=True):
-            own, fields = by_entity[arrival.entity], [row for results in scored if results for row in _fields(results)]
-            own.answers.update(zip(own.fresh, fields or [self._unscored] * len(own.fresh), strict=True))
-        for name, own in by_entity.items():
+            rows, fields = by_entity[arrival.entity], [row for results in scored if results for row in _fields(results)]
+            rows.answers.update(zip(rows.fresh, fields or [self._unscored] * len(rows.fresh), strict=True))
+        for name, rows in by_entity.items():
             named = {"entity": name} if self._given.layout.fleet or name != self._unnamed else {}
-            for number, (key, one) in enumerate(zip(own.keys, pushed[name], strict=True), own.first):
-                answers[one.place] = named | {"time": one.row.time if one.has_time else number} | own.answers[key]
+            for number, (key, sent) in enumerate(zip(rows.keys, pushed[name], strict=True), rows.first):
+                answers[sent.place] = named | {"time": sent.row.time if sent.has_time else number} | rows.answers[key]
         return answers
 
     def receive(self, body: bytes, entity: str | None = None) -> list[dict[str, Any]]:
@@ -127,5 +127,5 @@ class Receiver:
             with self._registry.changing():
                 answers = self._answers(pushed)
                 if pushed:
-                    self._intake.silence.expect_given_fleet(min(own[0].seconds for own in pushed.values()))
+                    self._intake.silence.expect_given_fleet(min(rows[0].seconds for rows in pushed.values()))
         return [answers[index] for index in range(len(rows))]

@@ -32,18 +32,18 @@ def iso(seconds: float) -> str:
 
 def labels_of(entity: str, by: Any) -> dict[str, str]:
     """A `--by` label that has the name of one of ours gets a prefix, as in Prometheus."""
-    own = {f"exported_{name}" if name in _OWN_LABELS else name: value for name, value in by.items()}
+    exported = {f"exported_{name}" if name in _OWN_LABELS else name: value for name, value in by.items()}
     return {"entity": entity} | {
-        name: value for name, value in own.items() if (name, value) != ("exported_entity", entity)
+        name: value for name, value in exported.items() if (name, value) != ("exported_entity", entity)
     }
 
 
 def _alert(events: list[StoredEvent], ends_at: float, dashboard: str) -> dict[str, Any]:
     """An entity's events of one kind are one alert, because labels are all that Alertmanager tells alerts by."""
     latest = events[-1]
-    channels = list(dict.fromkeys(name for one in reversed(events) for name in one.channels))
+    channels = list(dict.fromkeys(name for event in reversed(events) for name in event.channels))
     reason, link = (
-        " ".join(one.reason for one in events[: -_MOST_REASONS - 1 : -1]),
+        " ".join(event.reason for event in events[: -_MOST_REASONS - 1 : -1]),
         f"{dashboard}/#event={latest.id}",
     )
     name = "MtadAnomaly" if latest.kind == ANOMALY else "MtadCondition"
@@ -56,7 +56,7 @@ def _alert(events: list[StoredEvent], ends_at: float, dashboard: str) -> dict[st
     return {
         "labels": {"alertname": name, "kind": latest.kind} | labels_of(latest.entity, latest.labels),
         "annotations": annotations,
-        "startsAt": iso(min(min(one.start_time, one.opened_at, ends_at) for one in events)),
+        "startsAt": iso(min(min(event.start_time, event.opened_at, ends_at) for event in events)),
         "endsAt": iso(ends_at),
         "generatorURL": link,
     }
@@ -82,16 +82,16 @@ class Notifier:
             groups[event.entity, event.kind].append((event, held_until))
         alerts, fired, ended, told = [], [], [], {}
         for identity, owed in groups.items():
-            firing = [one for one, held in owed if one.closed_at is None or held is None or held > now]
+            firing = [event for event, held in owed if event.closed_at is None or held is None or held > now]
             fired += [
-                (0 if one.closed_at is None else now + HOLD_SECONDS, one.id) for one, held in owed if held is None
+                (0 if event.closed_at is None else now + HOLD_SECONDS, event.id) for event, held in owed if held is None
             ]
-            ended += [one.id for one, _ in owed if one not in firing]
+            ended += [event.id for event, _ in owed if event not in firing]
             if not firing:
-                alerts.append(_alert([one for one, _ in owed], now - 1, self._dashboard))
+                alerts.append(_alert([event for event, _ in owed], now - 1, self._dashboard))
                 continue
-            firing.sort(key=lambda one: one.closed_at is None)
-            content = [(one.id, one.reason, one.channels, one.closed_at) for one in firing]
+            firing.sort(key=lambda event: event.closed_at is None)
+            content = [(event.id, event.reason, event.channels, event.closed_at) for event in firing]
             told[identity] = earlier, when = self._told.get(identity, (None, 0.0))
             if content != earlier or now - when >= RESEND_SECONDS:
                 alerts.append(_alert(firing, now + _RESENDS_AHEAD * RESEND_SECONDS, self._dashboard))

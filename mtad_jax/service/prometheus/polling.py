@@ -55,7 +55,7 @@ class Poller:
     def _store(self, page: Page) -> None:
         registry, silence, arrivals = self._registry, self._intake.silence, self._new_rows(page.arrivals)
         if arrivals:
-            silence.note_fleet(np.concatenate([one.seconds for one in arrivals]))
+            silence.note_fleet(np.concatenate([arrival.seconds for arrival in arrivals]))
         for start in range(0, len(arrivals), _ENTITIES_AT_ONCE):
             with registry.changing():
                 self._intake.take(arrivals[start : start + _ENTITIES_AT_ONCE])
@@ -65,7 +65,7 @@ class Poller:
         self.cursor = page.last
 
     def _check_queries(self) -> None:
-        barren = listing(repr(one.promql) for one in self._source.queries if one not in self._queries.fruitful)
+        barren = listing(repr(query.promql) for query in self._source.queries if query not in self._queries.fruitful)
         if problem := self._queries.refusal or (barren and f"no series so far from {barren}. Check the query."):
             self._health.fail("queries", problem)
         else:

@@ -25,12 +25,12 @@ def _frames(spool: Spool, channels: list[str]) -> Iterator[pl.DataFrame]:
     for entity in sorted(spool.labels):
         rows = spool.rows(entity)
         readings = {
-            name: pl.Series(one, nan_to_null=True) for name, one in zip(rows.columns, rows.values.T, strict=True)
+            name: pl.Series(values, nan_to_null=True) for name, values in zip(rows.columns, rows.values.T, strict=True)
         }
         times = pl.Series(rows.seconds * 1000).round().cast(pl.Int64).cast(pl.Datetime("ms", "UTC"))
         empty = pl.repeat(None, len(times), dtype=pl.Float64, eager=True)
-        own = {"time": times, "entity": pl.repeat(entity, len(times), eager=True)}
-        yield pl.DataFrame(own | {name: readings.get(name, empty) for name in channels})
+        leading = {"time": times, "entity": pl.repeat(entity, len(times), eager=True)}
+        yield pl.DataFrame(leading | {name: readings.get(name, empty) for name in channels})
 
 
 def _write(frames: Iterator[pl.DataFrame], path: Path, file: IO[bytes], scratch: Path) -> None:
@@ -68,7 +68,9 @@ def pull(source: Source, out: Path) -> None:
                     rows += len(arrival.seconds)
                 advance(page.last - page.first + 1)
         channels = sorted({name for entity in spool.labels for name in spool.latest_series(entity)})
-        barren = listing(repr(one.promql) for one in source.queries if one not in queries.fruitful or not channels)
+        barren = listing(
+            repr(query.promql) for query in source.queries if query not in queries.fruitful or not channels
+        )
         require(channels, f"{barren} gave no readings in the last {duration(source.history)}. Check the query.")
         if barren:
             log.warning("%s gave no series.", barren)

@@ -55,14 +55,16 @@ class EventLog:
         held = dict(self._database.run("SELECT event, held_until FROM outbox WHERE target = ?", target).fetchall())
         query = "SELECT events.* FROM outbox JOIN events ON id = event WHERE target = ? ORDER BY id"
         return [
-            (one, held[one.id]) for one in self._database.load(StoredEvent.from_cells, query, target) if one.id in held
+            (event, held[event.id])
+            for event in self._database.load(StoredEvent.from_cells, query, target)
+            if event.id in held
         ]
 
     def delivered(self, target: str, fired: Sequence[tuple[float, int]], ended: Sequence[int]) -> None:
         if fired or ended:
             with self._database.transaction():
                 update = "UPDATE outbox SET held_until = ? WHERE event = ? AND target = ?"
-                self._database.run_for_each(update, [(*one, target) for one in fired])
+                self._database.run_for_each(update, [(*firing, target) for firing in fired])
                 delete = "DELETE FROM outbox WHERE event = ? AND target = ?"
                 self._database.run_for_each(delete, [(event, target) for event in ended])
 

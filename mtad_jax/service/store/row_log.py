@@ -34,7 +34,7 @@ class Results(NamedTuple):
 
 class Logged(NamedTuple):
     numbers: np.ndarray
-    at: np.ndarray
+    dates: np.ndarray
     arrival: Arrival
 
 
@@ -55,21 +55,21 @@ class RowLog:
     def _result_cells(self, entity: Entity, results: Results) -> list[Any]:
         layout = [results.channels, results.targets, list(results.parts), dict(results.units), results.base.tolist()]
         with np.errstate(over="ignore"):
-            levels = [one - results.base for one in (results.readings, results.low, results.high)]
+            levels = [level - results.base for level in (results.readings, results.low, results.high)]
         detail = np.column_stack([*levels, results.contribution, *results.parts.values()])
         return [
             itertools.repeat(self._layout_id(entity, layout)),
-            *(one.tolist() for one in (results.score, results.threshold, results.is_anomaly)),
+            *(column.tolist() for column in (results.score, results.threshold, results.is_anomaly)),
             results.conditions,
             (row.tobytes() for row in np.clip(detail, -3e38, 3e38).astype("<f4")),
         ]
 
-    def add(self, entity: Entity, at: np.ndarray, arrival: Arrival, results: Results | None) -> None:
+    def add(self, entity: Entity, dates: np.ndarray, arrival: Arrival, results: Results | None) -> None:
         """From `entity.next_row` on."""
         cells = [
             itertools.repeat(entity.id),
             itertools.count(entity.next_row),
-            at.tolist(),
+            dates.tolist(),
             arrival.seconds.tolist(),  # SQLite stores NaN as null
             itertools.repeat(self._layout_id(entity, arrival.columns)),
             (row.tobytes() for row in arrival.values.astype("<f8")),
@@ -91,10 +91,10 @@ class RowLog:
         for layout, block in itertools.groupby(rows, lambda row: row["columns"]):
             columns, readings = tuple(self._layout(layout)), b"".join(row["readings"] for row in block)
             parts.append((columns, np.frombuffer(readings, "<f8").reshape(-1, len(columns))))
-        numbers, at, seconds = np.array([tuple(row)[:3] for row in rows], float).T
+        numbers, dates, seconds = np.array([tuple(row)[:3] for row in rows], float).T
         texts = [json.loads(row["texts"] or "[]") for row in rows] if rows[-1]["texts"] else None
         return Logged(
-            numbers.astype(int), at, Arrival(entity.name, entity.labels, *side_by_side(parts), seconds, texts)
+            numbers.astype(int), dates, Arrival(entity.name, entity.labels, *side_by_side(parts), seconds, texts)
         )
 
     def as_scored(
@@ -108,19 +108,25 @@ class RowLog:
         for layout, group in itertools.groupby(rows, lambda row: row["layout"]):
             *names, units, base = self._layout(layout)
             channels, targets, parts = map(tuple, names)
-            own = (channels, channels, channels, targets, parts)
-            detail = np.frombuffer(b"".join(row["detail"] for row in group), "<f4").reshape(-1, sum(map(len, own)))
-            fields = np.split(detail.astype(float), np.cumsum([len(one) for one in own])[:-1], axis=1)
-            blocks.append(list(zip(own, [*(one + base for one in fields[:3]), *fields[3:]], strict=True)))
+            names_by_field = (channels, channels, channels, targets, parts)
+            detail = np.frombuffer(b"".join(row["detail"] for row in group), "<f4").reshape(
+                -1, sum(map(len, names_by_field))
+            )
+            fields = np.split(
+                detail.astype(float), np.cumsum([len(of_field) for of_field in names_by_field])[:-1], axis=1
+            )
+            blocks.append(
+                list(zip(names_by_field, [*(level + base for level in fields[:3]), *fields[3:]], strict=True))
+            )
         readings, low, high, shares, evidence = (under(field[-1][0], field) for field in zip(*blocks, strict=True))
-        numbers, at, score, threshold, is_anomaly = np.array([tuple(row)[:5] for row in rows], float).T
+        numbers, dates, score, threshold, is_anomaly = np.array([tuple(row)[:5] for row in rows], float).T
         results = Results(
             *(channels, targets, units, np.array(base), score, threshold, is_anomaly > 0),
             [row["conditions"] for row in rows],
             *(readings, low, high, np.nan_to_num(shares)),
             dict(zip(parts, np.nan_to_num(evidence).T, strict=True)),
         )
-        return numbers.astype(int), at, results
+        return numbers.astype(int), dates, results
 
     def numbers_between(self, entity: Entity, first_second: float, last_second: float) -> tuple[int, int] | None:
         query = "SELECT min(number), max(number) FROM rows WHERE entity = ? AND seconds BETWEEN ? AND ?"
@@ -141,6 +147,6 @@ class RowLog:
         (count,) = self._database.run("SELECT count(*) FROM layouts WHERE entity = ?", entity.id).fetchone()
         if count > 20:  # finding the unused ones means reading every row
             used = " UNION ".join(
-                f"SELECT {one} FROM rows WHERE entity = ?1" for one in ("columns", "ifnull(layout, 0)")
+                f"SELECT {column} FROM rows WHERE entity = ?1" for column in ("columns", "ifnull(layout, 0)")
             )
             self._database.run(f"DELETE FROM layouts WHERE entity = ?1 AND id NOT IN ({used})", entity.id)

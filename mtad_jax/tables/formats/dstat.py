@@ -20,8 +20,8 @@ def read_dstat(content: bytes, path: Path, options: ReadOptions) -> Sheet | None
     require(first > 2, f"{path} is dstat's output, without rows of readings. Let dstat run for longer.")
     groups, names = (split_line(line.decode(), ",") for line in lines[first - 2 : first])
     group, full = "", []
-    for own, name in itertools.zip_longest(groups[: len(names)], names, fillvalue=""):
-        group = own or group
+    for heading, name in itertools.zip_longest(groups[: len(names)], names, fillvalue=""):
+        group = heading or group
         full.append(f"{group} {name}" if names.count(name) > 1 else name)
     # A file that was appended to repeats its preamble.
     body = b"\n".join(line for line in lines[first:] if _ROW.match(line))

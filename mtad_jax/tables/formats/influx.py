@@ -18,7 +18,7 @@ def read_influx(content: bytes, path: Path, options: ReadOptions) -> Sheet | Non
     if not re.match(rb"\s*(#(group|datatype|default),.*\n)*,?result,table,", content[: 2**16]):
         return None
     headers, frames = list(_HEADER.finditer(content)), []
-    for header, end in zip(headers, [*(one.start() for one in headers[1:]), len(content)], strict=False):
+    for header, end in zip(headers, [*(following.start() for following in headers[1:]), len(content)], strict=False):
         body = content[header.end() : end]
         body = body[: annotation.start()] if (annotation := re.search(rb"(?m)^#(group|datatype),", body)) else body
         frame = text_block(body, split_line(header[2].decode(), ","), ",", str(path))

@@ -78,7 +78,7 @@ def read_json(content: bytes, path: Path, options: ReadOptions) -> Sheet | None:
     if sheet := from_range_query(whole, str(path)):
         return sheet
     if isinstance(whole, dict):  # the rows may be under one key, such as "data"
-        lists = [one for one in whole.values() if isinstance(one, list) and one and isinstance(one[0], dict)]
+        lists = [value for value in whole.values() if isinstance(value, list) and value and isinstance(value[0], dict)]
         whole = lists[0] if len(lists) == 1 else [whole]
     items = [item for item in whole if isinstance(item, dict)]
     require(

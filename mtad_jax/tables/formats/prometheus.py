@@ -15,12 +15,12 @@ _OWN_COLUMNS = ("time", "value")
 def _table(series: list[dict[str, Any]]) -> pl.DataFrame:
     labels = [
         {"__name__": "value"}
-        | {name + "_label" * (name in _OWN_COLUMNS): str(value) for name, value in one["metric"].items()}
-        for one in series
+        | {name + "_label" * (name in _OWN_COLUMNS): str(value) for name, value in found["metric"].items()}
+        for found in series
     ]
-    points = [np.array(one["values"], float).reshape(len(one["values"]), 2) for one in series]
+    points = [np.array(found["values"], float).reshape(len(found["values"]), 2) for found in series]
     seconds, values = np.concatenate(points).T
-    of_each_point = np.repeat(np.arange(len(series)), [len(one) for one in points])
+    of_each_point = np.repeat(np.arange(len(series)), [len(samples) for samples in points])
     frame = pl.DataFrame(labels, infer_schema_length=None)[of_each_point]
     return frame.with_columns(as_times(seconds, "time"), pl.Series("value", values))
 

@@ -14,7 +14,7 @@ _PARTS = ("CPU", "DEV", "IFACE", "FILESYSTEM", "MOUNTPOINT", "INTR", "TTY", "FCH
 
 def _activities(content: bytes, source: str) -> list[pl.DataFrame]:
     headers, by_header = list(_HEADER.finditer(content)), dict[bytes, list[bytes]]()
-    for header, end in zip(headers, [*(one.start() for one in headers[1:]), len(content)], strict=False):
+    for header, end in zip(headers, [*(following.start() for following in headers[1:]), len(content)], strict=False):
         by_header.setdefault(header[1], []).append(content[header.end() : end])
     frames = (
         text_block(b"".join(bodies), ["hostname", "interval", "timestamp", *header.decode().split(";")], ";", source)

@@ -65,7 +65,9 @@ def _closed_up(xml: bytes, path: Path) -> bytes | None:
     new_column = {old: _column_letters(new) for new, old in enumerate([b"", *columns])}
     lower_rows = [row for row in rows if row > TOP_ROWS]  # the top ones keep their numbers, for --header-row
     new_row = {old: new for new, old in enumerate(lower_rows, TOP_ROWS + 1)}
-    return _PLACE.sub(lambda at: b"%s%s%d" % (at[1], new_column[at[2]], new_row.get(int(at[3]), int(at[3]))), xml)
+    return _PLACE.sub(
+        lambda place: b"%s%s%d" % (place[1], new_column[place[2]], new_row.get(int(place[3]), int(place[3]))), xml
+    )
 
 
 def _safe_to_open(path: Path) -> Path | bytes:
@@ -89,7 +91,9 @@ def read_workbook(path: Path, options: ReadOptions) -> Sheet:
     book = fastexcel.read_excel(_safe_to_open(path))
     if options.sheet is not None:
         require_known("sheet", options.sheet, book.sheet_names)
-    name = options.sheet or max(book.sheet_names, key=lambda one: book.load_sheet(one, header_row=None).total_height)
+    name = options.sheet or max(
+        book.sheet_names, key=lambda title: book.load_sheet(title, header_row=None).total_height
+    )
     if options.sheet is None and len(book.sheet_names) > 1:
         note(
             "workbooks have several sheets",
@@ -101,6 +105,8 @@ def read_workbook(path: Path, options: ReadOptions) -> Sheet:
     # Read again from below the header, so that numbers keep every digit.
     body = book.load_sheet(name, header_row=None, skip_rows=header.first_data_row, schema_sample_rows=None).to_polars()
     # Excel keeps a time of day as a moment on its day zero.
-    clocks = [one for one in body if one.dtype == pl.Datetime and one.count() and (one.dt.year() < 1900).all()]
-    body = body.with_columns(one.dt.time() for one in clocks)
+    clocks = [
+        column for column in body if column.dtype == pl.Datetime and column.count() and (column.dt.year() < 1900).all()
+    ]
+    body = body.with_columns(column.dt.time() for column in clocks)
     return renamed(drop_empty_rows(body[:, : header.width]), header.names, str(path))

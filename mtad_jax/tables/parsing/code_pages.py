@@ -34,7 +34,7 @@ def _letters(word: str) -> list[str]:
 
 def _case_cost(word: str) -> float:
     return _ODD * sum(
-        one.islower() and after.isupper() and not after.isascii() for one, after in itertools.pairwise(word)
+        letter.islower() and after.isupper() and not after.isascii() for letter, after in itertools.pairwise(word)
     )
 
 
@@ -42,7 +42,9 @@ def _latin_cost(words: list[str], alphabets: tuple[str, ...]) -> float:
     def in_language(alphabet: str) -> float:
         usual, rare = alphabet.split(" ")
         return sum(
-            0.5 if one in usual else 1.5 if one in rare else _ODD for word in words for one in _letters(word.lower())
+            0.5 if letter in usual else 1.5 if letter in rare else _ODD
+            for word in words
+            for letter in _letters(word.lower())
         )
 
     accents_alone = sum(max(2 * len(_letters(word)) - len(word) - 1, 0) for word in words)
@@ -50,11 +52,11 @@ def _latin_cost(words: list[str], alphabets: tuple[str, ...]) -> float:
 
 
 def _script_cost(word: str, script: str, vowels: str) -> float:
-    own = [letter for letter in _letters(word) if unicodedata.name(letter, "").startswith(script)]
-    mixed = bool(own and re.search(r"[a-zA-Z][^\W\da-zA-Z_°µ²³º]|[^\W\da-zA-Z_°µ²³º][a-zA-Z]", word))
-    unspeakable = len(own) > 3 and not set("".join(own).lower()) & set(vowels)
-    strange = sum(letter.lower() in "ђѓѕјљњћќўџґ" for letter in own) + len(_letters(word)) - len(own)
-    return 0.6 * len(own) + _ODD * (mixed + unspeakable + strange)
+    in_script = [letter for letter in _letters(word) if unicodedata.name(letter, "").startswith(script)]
+    mixed = bool(in_script and re.search(r"[a-zA-Z][^\W\da-zA-Z_°µ²³º]|[^\W\da-zA-Z_°µ²³º][a-zA-Z]", word))
+    unspeakable = len(in_script) > 3 and not set("".join(in_script).lower()) & set(vowels)
+    strange = sum(letter.lower() in "ђѓѕјљњћќўџґ" for letter in in_script) + len(_letters(word)) - len(in_script)
+    return 0.6 * len(in_script) + _ODD * (mixed + unspeakable + strange)
 
 
 def _wide_cost(word: str, encoding: str) -> float:

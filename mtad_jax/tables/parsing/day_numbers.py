@@ -40,15 +40,17 @@ def _is_dates(column: pl.Series, days: np.ndarray) -> bool:
 def with_dates(frame: pl.DataFrame, time_column: str | None) -> pl.DataFrame | None:
     """None if there is no such column. A column of fractions of a day, under a time heading, is added to it."""
     headed = [
-        one
-        for one in frame
-        if _DATE_NAME.fullmatch(key(one.name)) or TIME_NAME.fullmatch(key(one.name)) or key(one.name) == "data"
+        column
+        for column in frame
+        if _DATE_NAME.fullmatch(key(column.name)) or TIME_NAME.fullmatch(key(column.name)) or key(column.name) == "data"
     ]
     if not time_column and any(
-        one.dtype == pl.Datetime or time_kind(str(one.head(1).item())) == "both" for one in headed if len(one)
+        column.dtype == pl.Datetime or time_kind(str(column.head(1).item())) == "both"
+        for column in headed
+        if len(column)
     ):
         return None
-    for column in (one for one in headed if key(time_column or one.name) == key(one.name)):
+    for column in (dated for dated in headed if key(time_column or dated.name) == key(dated.name)):
         if (days := _numbers(column, _FIRST, _LAST)) is not None and _is_dates(column, days.to_numpy()):
             for clock in headed if (days % 1 == 0).all() else ():
                 if (fraction := _numbers(clock, 0, 1)) is not None:

@@ -84,7 +84,7 @@ def _is_units(row: Sequence[str], above: Sequence[str]) -> bool:
     cells = [key(cell) for cell in row if cell.strip()]
     if sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells) / 2 or len(set(cells)) < len(cells):
         return True
-    time_above, time_here = (any(TIME_NAME.fullmatch(key(cell)) for cell in one) for one in (above, row))
+    time_above, time_here = (any(TIME_NAME.fullmatch(key(cell)) for cell in cells) for cells in (above, row))
     return len(above) > 1 and time_above and (not time_here or not row[0].strip())
 
 

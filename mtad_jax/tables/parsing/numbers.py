@@ -134,14 +134,14 @@ def settle_decimal(columns: Sequence[pl.Series], fallback: str | None, source: s
     common = {mark for mark in shown if mark}
     overall = common.pop() if len(common) == 1 else None
     marks = []
-    for cells, own in zip(columns, shown, strict=True):
+    for cells, its_mark in zip(columns, shown, strict=True):
         unclear = cells.filter(cells.str.contains(_grouped(",")))
-        if not (own or overall or fallback) and len(unclear):
+        if not (its_mark or overall or fallback) and len(unclear):
             raise InputError(
                 f"{source}: {unclear[0]!r} in column {cells.name!r} could have a decimal comma or a thousands mark. "
                 "Pass --decimal , or --decimal . to say which mark is the decimal one."
             )
-        marks.append(own or overall or fallback or ".")
+        marks.append(its_mark or overall or fallback or ".")
     return marks, overall
 
 

@@ -98,15 +98,17 @@ def take_units(cells: pl.Series, wanted: str | None) -> Measured | None:
     number, unit = cells.str.extract_groups(_CELL).struct.unnest()
     counts = dict(unit.drop_nulls().value_counts().sort("count", unit.name, descending=True).head(100).rows())
     if wanted is None:
-        wanted = next((one for one in counts if _parse(one).base), "")
+        wanted = next((symbol for symbol in counts if _parse(symbol).base), "")
         wanted = "K" if list(counts) == ["K"] and unit.count() == cells.count() else wanted  # kelvins, or thousands
-        alike = sum(count for one, count in counts.items() if conversion(one, wanted))
+        alike = sum(count for symbol, count in counts.items() if conversion(symbol, wanted))
         plain = cells.str.contains(r"^\s*[-+]?[\d.,]+\s*$").sum()
         if alike < 0.9 * unit.count() or (wanted and wanted not in _UNITS and alike < plain):
             return None
-    scales = {one: scale for one in counts if (scale := conversion(one, wanted))}
+    scales = {symbol: scale for symbol in counts if (scale := conversion(symbol, wanted))}
     factor, offset = (
-        unit.replace_strict({one: scale[part] for one, scale in scales.items()}, default=usual, return_dtype=pl.Float64)
+        unit.replace_strict(
+            {symbol: scale[part] for symbol, scale in scales.items()}, default=usual, return_dtype=pl.Float64
+        )
         for part, usual in enumerate(conversion("", wanted) or (1.0, 0.0))
     )
     return Measured(

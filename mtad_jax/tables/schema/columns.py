@@ -215,8 +215,8 @@ def to_readings(
                 f"{sheet.source}: {unread} cells of {cells.name!r} aren't numbers, such as {example}. They "
                 "count as gaps.",
             )
-        own = measured.get(cells.name)
-        columns[cells.name] = floats * own.factor + own.offset if own else floats
+        its_unit = measured.get(cells.name)
+        columns[cells.name] = floats * its_unit.factor + its_unit.offset if its_unit else floats
     return Readings({name: columns[name] for name in names if name in columns}, left_out, shown, units)
 
 

@@ -108,10 +108,11 @@ def pivot(long: pl.DataFrame, channels: int, step: float | None, source: str) ->
     np.maximum.at(reading, (long["channel"].to_numpy(), place.to_numpy()), np.arange(len(long), dtype=np.int32))
     if step:  # each cell holds the entity's latest reading
         starts = np.flatnonzero(rows["entity"].is_first_distinct())
-        for own in np.split(reading, starts[1:], axis=1):
-            np.maximum.accumulate(own, axis=1, out=own)
+        for of_entity in np.split(reading, starts[1:], axis=1):
+            np.maximum.accumulate(of_entity, axis=1, out=of_entity)
     order, values = rows.select(pl.arg_sort_by("seconds", maintain_order=True)).to_series().to_numpy(), long["value"]
     cells = (
-        values.gather(pl.Series(own[order]).replace(-1, None)).alias(str(number)) for number, own in enumerate(reading)
+        values.gather(pl.Series(places[order]).replace(-1, None)).alias(str(number))
+        for number, places in enumerate(reading)
     )
     return rows[order].with_columns(cells)

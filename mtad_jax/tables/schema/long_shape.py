@@ -90,22 +90,30 @@ def _guess(sheet: Sheet, free: list[str], times: tuple[str, ...], options: ReadO
         if name in texts or re.search(r"(id|tag)$", key(name))
     ]
     name = max(
-        names, key=lambda one: (sample[one].n_unique() > 1, one in texts, "measurement" not in key(one)), default=None
+        names,
+        key=lambda column: (sample[column].n_unique() > 1, column in texts, "measurement" not in key(column)),
+        default=None,
     )
-    others = [one for one in numbers if one not in (*values, *names, *called(QUALITY, free), *called(_ABOUT, free))]
-    others = [one for one in others if one not in called(columns.ENTITY_NAME, free)]
+    others = [
+        column for column in numbers if column not in (*values, *names, *called(QUALITY, free), *called(_ABOUT, free))
+    ]
+    others = [column for column in others if column not in called(columns.ENTITY_NAME, free)]
     moments = _moments(sheet.frame, times)
     if name:
-        others = [one for one in others if not decides(sample, [name], one)]
+        others = [column for column in others if not decides(sample, [name], column)]
         others = [
-            one for one in others if not (sample[one].n_unique() <= 20 and _resolves(moments, [*times, name], one))
+            column
+            for column in others
+            if not (sample[column].n_unique() <= 20 and _resolves(moments, [*times, name], column))
         ]
         if (values and others) or (not values and len(others) != 1) or sample[name].n_unique() < 2:
             return None
-        return name, max(values or others, key=lambda one: sample[one].count())
+        return name, max(values or others, key=lambda column: sample[column].count())
     entities = called(columns.ENTITY_NAME, free) + [options.entity_column] * bool(options.entity_column)
-    known = [*times, *filter(None, (columns.find(one or "", sheet.frame.columns) for one in entities))]
-    unnamed = [one for one in texts if one in few and one not in known and _resolves(moments, known, one)]
+    known = [*times, *filter(None, (columns.find(column or "", sheet.frame.columns) for column in entities))]
+    unnamed = [
+        column for column in texts if column in few and column not in known and _resolves(moments, known, column)
+    ]
     if others or not values or not unnamed:
         return None
     require(
@@ -117,15 +125,19 @@ def _guess(sheet: Sheet, free: list[str], times: tuple[str, ...], options: ReadO
 
 
 def _entity(series: pl.DataFrame, name: str, labels: list[str]) -> str | None:
-    apart = [one for one in labels if not decides(series, [name], one)]
+    apart = [column for column in labels if not decides(series, [name], column)]
     if machines := called(_MACHINE, apart):
         return machines[0]
     if name == "__name__" or series[name].n_unique() == 1:  # a device or a mode is then part of one machine
         return None
     pairs = series[name].n_unique() * 0.75
-    crossed = (one for one in apart if _count(series.drop_nulls(one), [name, one]) >= pairs * series[one].n_unique())
-    named = [one for one in called(columns.ENTITY_NAME, apart) if one not in called(UNIT, apart)]
-    return next(iter(named), None) or next((one for one in crossed if "measurement" not in key(one)), None)
+    crossed = (
+        column
+        for column in apart
+        if _count(series.drop_nulls(column), [name, column]) >= pairs * series[column].n_unique()
+    )
+    named = [column for column in called(columns.ENTITY_NAME, apart) if column not in called(UNIT, apart)]
+    return next(iter(named), None) or next((column for column in crossed if "measurement" not in key(column)), None)
 
 
 def _with_keys(sheet: Sheet, shape: Shape, others: list[str], times: tuple[str, ...]) -> Shape:
@@ -133,19 +145,21 @@ def _with_keys(sheet: Sheet, shape: Shape, others: list[str], times: tuple[str, 
     frame, names, entity = sheet.frame, list(shape.names), shape.entity
     labels = others
     if not sheet.long:  # whose formats have nothing but labels
-        others = [one for one in others if frame[one].head(grid.SLICE).n_unique() <= min(len(frame), grid.SLICE) / 5]
+        others = [
+            column for column in others if frame[column].head(grid.SLICE).n_unique() <= min(len(frame), grid.SLICE) / 5
+        ]
         moments, labels = (
             _moments(frame, times),
-            [one for one in called(columns.ENTITY_NAME, others) if key(one) != "unit"],
+            [column for column in called(columns.ENTITY_NAME, others) if key(column) != "unit"],
         )
-        for one in sorted(others, key=lambda one: one in called(QUALITY, others)):
-            if one not in labels and _resolves(moments, [*times, *names, *labels, *[entity] * bool(entity)], one):  # type: ignore[list-item]
-                labels.append(one)
+        for column in sorted(others, key=lambda column: column in called(QUALITY, others)):
+            if column not in labels and _resolves(moments, [*times, *names, *labels, *[entity] * bool(entity)], column):  # type: ignore[list-item]
+                labels.append(column)
     series = grid.distinct(frame.select(*names, *labels, *[entity] * bool(entity))).drop_nulls(names[0])
     entity = entity or _entity(series, names[0], labels)
-    for one in labels:
-        if one != entity and not decides(series, [*names, *[entity] * bool(entity)], one):  # type: ignore[list-item]
-            names.append(one)
+    for column in labels:
+        if column != entity and not decides(series, [*names, *[entity] * bool(entity)], column):  # type: ignore[list-item]
+            names.append(column)
     return Shape(tuple(names), shape.value, entity)
 
 
@@ -159,14 +173,18 @@ def _as_told(sheet: Sheet, free: list[str], value: str | None, options: ReadOpti
         )
         names = [columns.need(name, frame.columns, "name column") for name in given]
     else:
-        names = called(_PLAIN_NAME, free) or called(_LOOSE_NAME, free) or [one for one in free if _is_text(frame[one])]
+        names = (
+            called(_PLAIN_NAME, free)
+            or called(_LOOSE_NAME, free)
+            or [column for column in free if _is_text(frame[column])]
+        )
         require(len(names) == 1, f"{sheet.source}: which of {listing(free)} names the readings? Pass --name-column.")
-    rest = [one for one in free if one not in names]
-    numbers = [one for one in rest if not _is_text(frame[one])]
+    rest = [column for column in free if column not in names]
+    numbers = [column for column in rest if not _is_text(frame[column])]
     values = (
         [value]
         if value
-        else called(_VALUE, rest) or [one for one in numbers if one not in called(QUALITY, rest)] or numbers
+        else called(_VALUE, rest) or [column for column in numbers if column not in called(QUALITY, rest)] or numbers
     )
     require(len(values) == 1, f"{sheet.source}: which of {listing(rest)} holds the readings? Pass --value-column.")
     return tuple(names), values[0]
@@ -178,7 +196,7 @@ def find_shape(sheet: Sheet, times: tuple[str, ...], options: ReadOptions, layou
     value = columns.need(options.value_column, present, "value column") if options.value_column else None
     if layout and not options.name_column:
         if layout.value_column and all(
-            columns.find(one, present) for one in (layout.value_column, layout.name_columns[0])
+            columns.find(column, present) for column in (layout.value_column, layout.name_columns[0])
         ):
             names = tuple(filter(None, (columns.find(name, present) for name in layout.name_columns)))
             entity = entity or columns.find(layout.entity_column or "", present)
@@ -193,4 +211,6 @@ def find_shape(sheet: Sheet, times: tuple[str, ...], options: ReadOptions, layou
         names, value = pair[:1], pair[1]
     else:
         return None
-    return _with_keys(sheet, Shape(names, value, entity), [one for one in free if one not in (*names, value)], times)
+    return _with_keys(
+        sheet, Shape(names, value, entity), [column for column in free if column not in (*names, value)], times
+    )

@@ -67,7 +67,9 @@ def _values(frame: pl.DataFrame, shape: Shape, changing_unit: str | None) -> pl.
     value = (
         value.cast(pl.Float64).fill_null(np.nan) if value.dtype.is_numeric() else value.cast(pl.String).fill_null("")
     )
-    for name in (one for one in called(QUALITY, frame.columns) if one not in (shape.value, shape.entity, *shape.names)):
+    for name in (
+        column for column in called(QUALITY, frame.columns) if column not in (shape.value, shape.entity, *shape.names)
+    ):
         code = (
             frame[name].cast(pl.Float64, strict=False)
             if frame[name].dtype == pl.String or frame[name].dtype.is_numeric()
@@ -106,7 +108,9 @@ def widen(sheet: Sheet, options: ReadOptions, layout: Layout | None) -> Wide | N
         pl.Series(" channel", [numbers.setdefault(key(name), len(numbers)) for name in spelt], pl.UInt16)
     )
     channels = (
-        [next(name for name in spelt if key(name) == own) for own in numbers] if len(numbers) < len(spelt) else spelt
+        [next(name for name in spelt if key(name) == spelling) for spelling in numbers]
+        if len(numbers) < len(spelt)
+        else spelt
     )
     channel = grid.numbered(frame, keys)
 

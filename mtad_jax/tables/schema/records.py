@@ -145,7 +145,7 @@ def read_records(
         seen = {key(name) for name in (*layout.columns, *kept, *times, entity or "", *left_out)}
         left_out |= {name: NEW_COLUMN for name in frame.columns if key(name) not in seen}
         table = pl.DataFrame(
-            [readings.columns[own].alias(name) for own, name in zip(kept, layout.channels, strict=True)]
+            [readings.columns[heading].alias(name) for heading, name in zip(kept, layout.channels, strict=True)]
         )
     else:
         for name, column in readings.columns.items():
@@ -164,7 +164,7 @@ def read_records(
         wordy = (name for name, reason in readings.left_out.items() if reason.startswith("text"))
         watched = {name: name for name in wordy if has_few_values(frame[name])}
         left_out |= {name: f"{left_out[name]}. It is watched for new values" for name in watched}
-    texts = pl.DataFrame({name: frame[own].cast(pl.String) for name, own in watched.items() if own})
+    texts = pl.DataFrame({name: frame[heading].cast(pl.String) for name, heading in watched.items() if heading})
 
     options = dataclasses.replace(options, date_order=options.date_order or sheet.date_order)
     time = columns.joined_time(frame, times) if times else None
