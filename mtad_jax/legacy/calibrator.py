@@ -1,15 +1,18 @@
 """`Calibrator`, as 5ecdc37 offered it: the calibration steps alone, for one entity."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from mtad_jax.models.contract import Config, View
-from mtad_jax.pipeline.chain import ByStep, Pipeline
+from mtad_jax.pipeline.chain import Pipeline
+from mtad_jax.pipeline.migrations import calibration_by_step
 from mtad_jax.pipeline.registry import calibration
 from mtad_jax.pipeline.step import Block
 from mtad_jax.pipeline.threshold import RESOLUTION as RESOLUTION
 from mtad_jax.settings import ScoringConfig, Settings
+from mtad_jax.support.trees import Arrays, to_arrays
 
 
 def _pipeline(config: ScoringConfig, targets: int) -> Pipeline:
@@ -17,17 +20,18 @@ def _pipeline(config: ScoringConfig, targets: int) -> Pipeline:
 
 
 class Calibrator:
-    def __init__(self, config: ScoringConfig, views: Sequence[View], fitted: ByStep) -> None:
-        self._views, self.fitted = tuple(views), fitted
-        self._pipeline, self._params = _pipeline(config, fitted["centring"]["centre"].shape[-1]).fitted([fitted])
+    def __init__(self, config: ScoringConfig, views: Sequence[View], fitted: Mapping[str, Any]) -> None:
+        self._views, self.fitted, learnt = tuple(views), fitted, calibration_by_step(to_arrays(dict(fitted)))
+        self._pipeline, self._params = _pipeline(config, learnt["centring"]["centre"].shape[-1]).fitted([learnt])
         self.state = self._pipeline.init(self._params)
 
     @classmethod
-    def fit(cls, config: ScoringConfig, views: Sequence[View], residual: np.ndarray) -> tuple[ByStep, np.ndarray]:
+    def fit(cls, config: ScoringConfig, views: Sequence[View], residual: np.ndarray) -> tuple[Arrays, np.ndarray]:
         """The fitted arrays, and the contributions of the (row, view, target) residuals that they come from."""
         block = Block(np.zeros(1, int), residual=residual[:, None], views=tuple(views))
         (fitted,), block = _pipeline(config, residual.shape[-1]).fit(block)
-        return fitted, block.contribution[:, 0]
+        flat = {name: array for arrays in fitted.values() for name, array in arrays.items() if name != "listed"}
+        return flat, block.contribution[:, 0]
 
     def __call__(self, residual: np.ndarray, position: int) -> np.ndarray:
         """(row, target) contributions, which add up to each row's score."""

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from mtad_jax.pipeline.stacking import unstack
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.support.trees import Arrays
@@ -22,21 +24,19 @@ class Pipeline(NamedTuple):
             if step.fit_transform:
                 params, block = step.fit_transform(block)
             else:
-                params = step.fit(block) if step.fit else {}
+                params = step.fit(block) if step.fit else {"listed": np.ones(len(learnt), bool)}
             entities = [unstack(params, index) for index in range(len(learnt))]
             for by_step, arrays in zip(learnt, entities, strict=True):
                 by_step |= {name: arrays} if arrays else {}
-            if not step.fit_transform and (params or not step.fit):
+            if params and not step.fit_transform:
                 params = step.stacked(entities)
                 block = step.step(params, step.init(params), block)[1]
         return learnt, block
 
     def fitted(self, learnt: Sequence[ByStep]) -> tuple["Pipeline", ByStep]:
-        """Without the steps that need parameters and have none, and the stacked parameters of the rest."""
+        """Only the steps that these entities were fitted with, and their stacked parameters."""
         present = set[str]().union(*learnt)
-        steps = {
-            name: step for name, step in self.steps.items() if name in present or not (step.fit or step.fit_transform)
-        }
+        steps = {name: step for name, step in self.steps.items() if name in present}
         params = {name: step.stacked([by_step.get(name, {}) for by_step in learnt]) for name, step in steps.items()}
         return Pipeline(steps), params
 

@@ -21,7 +21,7 @@ from mtad_jax.pipeline.preprocessing.cleaning import clean
 from mtad_jax.pipeline.preprocessing.preparation import LEAST_WINDOWS, Preprocessing, window_ends
 from mtad_jax.pipeline.preprocessing.scaling import Scaler
 from mtad_jax.pipeline.registry import after_the_model, before_the_model
-from mtad_jax.pipeline.stacking import group_by_rows
+from mtad_jax.pipeline.stacking import group_by_rows, side_by_side
 from mtad_jax.pipeline.step import Block
 from mtad_jax.pipeline.threshold import PAPER_RESOLUTION
 from mtad_jax.pipeline.windows import FleetScorer, compile_scorer
@@ -46,10 +46,6 @@ class _Entity(NamedTuple):
     learnt: ByStep
     final: Trained = Trained(None, None, 0)
     folds: Sequence[tuple[Params, np.ndarray]] = ()
-
-
-def _side_by_side(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    return arrays[0][:, None] if len(arrays) == 1 else np.stack(arrays, axis=1)
 
 
 def _in_groups(work: Callable[[list[int]], list], sizes: Sequence[tuple[int, ...]], channels: int) -> list:
@@ -155,10 +151,10 @@ def _calibrated(fleet: Fleet, entities: Sequence[_Entity], fleet_size: int) -> I
     errors[:, ~survived] = residual[:, ~survived] = 0
     block = Block(
         np.zeros(len(jobs), int),
-        seconds=_side_by_side([entity.seconds[ends] for entity, ends in zip(entities, rows, strict=True)]),
+        seconds=side_by_side([entity.seconds[ends] for entity, ends in zip(entities, rows, strict=True)]),
         residual=residual,
         views=model.views,
-        levels=_side_by_side([job.series[job.ends[-_MOST_REFERENCE_ROWS:]][:, targets] for job in jobs]),
+        levels=side_by_side([job.series[job.ends[-_MOST_REFERENCE_ROWS:]][:, targets] for job in jobs]),
         contribution=errors,
     )
     calibrations, _ = Pipeline(after_the_model(settings)).fit(block)
@@ -218,10 +214,10 @@ def fit_fleet(
 
     def column(given: Mapping[str, np.ndarray | None] | None, group: list[int], default: np.ndarray) -> np.ndarray:
         arrays = ((given or {}).get(names[index]) for index in group)
-        return _side_by_side([default if array is None else array for array in arrays])
+        return side_by_side([default if array is None else array for array in arrays])
 
     def prepared(group: list[int]) -> list[_Entity]:
-        rows = len(values := _side_by_side([np.asarray(train[names[index]], float) for index in group]))
+        rows = len(values := side_by_side([np.asarray(train[names[index]], float) for index in group]))
         times, codes = column(seconds, group, np.full(rows, np.nan)), column(texts, group, np.empty((rows, 0)))
         block = Block(
             np.zeros(len(group), int),

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mtad_jax.pipeline.filters import median_of_blocks
-from mtad_jax.support.trees import Arrays
+from mtad_jax.support.trees import Arrays, by_first_name
 
 # The calibration steps' parameters shared one dict.
 _LEARNT = {
@@ -24,6 +24,7 @@ _LEARNT = {
     "whitening": "whitener",
 }
 _STEP_OF = {name: step for step, names in _LEARNT.items() for name in names.split()}
+_LISTED = {"listed": np.array(True)}
 _GROUPS = {"habits": "preprocessing", "conditions": "steps"}
 # What stood before the names in each step's state. Those of a step that isn't here had `filters:`, or its own name.
 _STATE_PREFIXES = {
@@ -40,9 +41,15 @@ _KEPT_ONLY_IF_USED = ("reading", "read_at", "misfit", "settled", "last_second", 
 def upgraded_name(name: str) -> str:
     """Of one of a saved model's arrays."""
     group, _, rest = name.partition(":")
-    if group == "calibration" and (step := _STEP_OF.get(rest.partition("@")[0])):
-        return f"calibration:{step}:{rest}"
     return f"{_GROUPS[group]}:{rest}" if group in _GROUPS else name
+
+
+def calibration_by_step(arrays: Arrays) -> dict[str, Arrays]:
+    """From the flat arrays of any format. Formats 1 and 2 didn't list the two steps that learn nothing."""
+    by_step = by_first_name(
+        {f"{_STEP_OF[name]}:{name}" if name in _STEP_OF else name: part for name, part in arrays.items()}
+    )
+    return by_step | (dict.fromkeys(("masking", "bias_watch"), _LISTED) if arrays.keys() & _STEP_OF else {})
 
 
 def upgraded_state(saved: Mapping[str, np.ndarray], initial: Arrays) -> Mapping[str, np.ndarray]:

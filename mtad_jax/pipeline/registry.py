@@ -1,6 +1,7 @@
 """The steps in order. Each name is a file whose `make_step(settings)` gives a `Step`, or None if it is turned off."""
 
 import importlib
+import itertools
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -9,8 +10,7 @@ from mtad_jax.pipeline.step import Step
 from mtad_jax.settings import CONDITION_KINDS, Settings
 
 PREPROCESSING = ("preparation",)
-# By `scoring.stages`. Saved models name their list, so a step that joins one must either learn something, and is then
-# skipped for models that lack it, or depend on a setting that is off for them.
+# By `scoring.stages`. A saved model runs only the steps that it was fitted with.
 CALIBRATION = {
     "blended": (
         "masking",
@@ -50,6 +50,10 @@ def _steps(folder: str, names: Iterable[str], settings: Settings) -> dict[str, S
 def before_the_model(settings: Settings) -> dict[str, Step]:
     """These learn from all the training rows."""
     return _steps("preprocessing", PREPROCESSING, settings) | _steps("conditions", CONDITION_KINDS, settings)
+
+
+def listed() -> set[str]:
+    return {*PREPROCESSING, *CONDITION_KINDS, *itertools.chain(*CALIBRATION.values())}
 
 
 def calibration(settings: Settings) -> dict[str, Step]:

@@ -55,6 +55,11 @@ def plan_blocks(counts: np.ndarray, untimed: np.ndarray, channels: int, may_pad:
                 done[group] += np.minimum(rows, len(offsets))
 
 
+def side_by_side(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """From each entity's (time, ...) array to a block's."""
+    return arrays[0][:, None] if len(arrays) == 1 else np.stack(arrays, axis=1)
+
+
 def ragged(items: Iterable[Any]) -> np.ndarray:
     """An item for each entity, unpadded. None stands for one that an entity lacks."""
     return np.fromiter(items, object)

@@ -24,7 +24,8 @@ class Evidence(NamedTuple):
 class Block(NamedTuple):
     """Consecutive rows of some entities. Its arrays are (time, entity, ...), and each step fills or changes a few.
 
-    A file is a long block, a tick is one row long, and many small entities are one wide block.
+    A file is a long block, a tick is one row long, and many small entities are one wide block. In training, the
+    steps after the model get only held-out rows, with `seconds`, `residual`, `views`, `levels` and `contribution`.
     """
 
     # From the runner

@@ -10,15 +10,16 @@ import chex
 import numpy as np
 
 from mtad_jax import __version__
-from mtad_jax.errors import InputError, require, require_known
+from mtad_jax.errors import InputError, listing, require, require_known
 from mtad_jax.models import registry
 from mtad_jax.models.contract import Model, parameter_shapes
 from mtad_jax.models.own_code import with_config
 from mtad_jax.pipeline.building import Choice
 from mtad_jax.pipeline.fleet import Fitted, Fleet
-from mtad_jax.pipeline.migrations import upgraded_name
+from mtad_jax.pipeline.migrations import calibration_by_step, upgraded_name
 from mtad_jax.pipeline.preprocessing.preparation import Preprocessing
 from mtad_jax.pipeline.preprocessing.scaling import Scaler
+from mtad_jax.pipeline.registry import listed
 from mtad_jax.settings import AS_IN_FORMAT_1, Settings
 from mtad_jax.support import checkpoints
 from mtad_jax.support.files import require_outside_models
@@ -148,13 +149,19 @@ def load(folder: Path, custom: Choice | None = None) -> tuple[Fleet, dict[str, A
                 from_arrays(arrays, {"params": like})["params"],
                 Scaler(**under("scaler", arrays)),
                 arrays["history"],
-                by_first_name(under("calibration", arrays)),
+                calibration_by_step(under("calibration", arrays)),
                 {method: Reference(**under(f"references:{method}", arrays)) for method in methods},
                 Preprocessing.from_arrays(under("preprocessing", arrays)),
                 by_first_name(under("steps", arrays)),
             )
         for fitted in list(fleet.entities.values())[:1]:  # a manifest without a checksum may have been edited
             chex.assert_trees_all_equal_shapes(fitted.params, like)
+        steps = {name for fitted in fleet.entities.values() for name in (*fitted.steps, *fitted.calibration)}
+        lacking = sorted(steps - listed())
+        require(
+            not lacking,
+            f"{folder} has the step {listing(lacking)}, which this mtad_jax lacks. Upgrade it, or fit again.",
+        )
         return fleet, manifest["reading"]
     except InputError:
         raise

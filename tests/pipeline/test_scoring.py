@@ -6,12 +6,12 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from mtad_jax.monitor import Monitor
+from mtad_jax.scoring.calibration import Calibrator
 from scipy.spatial.distance import cdist
 
 from mtad_jax import Detector, models
 from mtad_jax.datasets import synthetic
-from mtad_jax.legacy.calibrator import Calibrator
-from mtad_jax.legacy.monitor import Monitor
 from mtad_jax.models import View, registry
 from mtad_jax.pipeline.calibration import recurrence
 from mtad_jax.pipeline.filters import ewma
@@ -117,3 +117,10 @@ def test_no_scorer_compiles_again_however_many_shapes_a_fleet_has():
     for one, rows in [scorer(channels) for channels in range(2, 22)] * 2:
         one.errors(rows)
     assert traces == list(range(2, 22))
+
+
+def test_the_released_calibrator_keeps_its_arrays_flat(calibration, tmp_path):
+    np.savez(tmp_path / "fitted.npz", **calibration)
+    with np.load(tmp_path / "fitted.npz") as saved:
+        found, expected = (Calibrator(ScoringConfig(), VIEWS, arrays)(noise(50), 0) for arrays in (saved, calibration))
+    assert "centre" in calibration and np.array_equal(found, expected)

@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
@@ -9,7 +10,10 @@ import pytest
 
 from mtad_jax import Detector, InputError
 from mtad_jax.models import registry
+from mtad_jax.online.detection import score_rows
+from mtad_jax.pipeline import registry as step_registry
 from mtad_jax.pipeline import store
+from mtad_jax.pipeline.step import Step
 from mtad_jax.support import checkpoints, orbax_io
 from tests.helpers import CLOSED_FORMS, ROOT, assert_close, contents, finish, tiny_fleet, wait_until, waves
 from tests.legacy.test_releases import assert_same_answers
@@ -164,3 +168,31 @@ def test_an_edited_manifest_is_noticed_and_a_reformatted_one_is_not(saved):
     path.write_text(json.dumps(manifest).replace("manifest_sha256", "manifest_sha255"))
     with pytest.raises(InputError, match="lost its checksum"):
         store.load(saved)
+
+
+def test_a_model_runs_only_its_own_steps_and_needs_them_all(tmp_path, monkeypatch):
+    train, rows = {"a": waves(120)}, waves(50, start=120)
+    before, steps = tiny_fleet("linear", train), step_registry.CALIBRATION["forecasts"]
+    expected = score_rows(before, "a", rows).score
+    doubling = Step(lambda params, state, block: (state, block._replace(contribution=2 * block.contribution)))
+    with monkeypatch.context() as patch:
+        patch.setitem(
+            sys.modules, "mtad_jax.pipeline.calibration.doubling", SimpleNamespace(make_step=lambda _: doubling)
+        )
+        patch.setitem(step_registry.CALIBRATION, "forecasts", (*steps, "doubling"))
+        store.save(tiny_fleet("linear", train), tmp_path / "model")
+        assert_close(score_rows(store.load(tmp_path / "model")[0], "a", rows).score, 2 * expected)
+        assert_close(score_rows(before, "a", rows).score, expected, 0)
+    with pytest.raises(InputError, match="has the step doubling, which this mtad_jax lacks"):
+        store.load(tmp_path / "model")
+
+
+@pytest.mark.parametrize("folder", ["format-1/auto", "format-2/auto"])
+def test_an_older_model_that_is_saved_again_scores_the_same(folder, tmp_path):
+    detector, rows = (
+        Detector.load(FIXTURES.parent / folder),
+        pl.read_csv((FIXTURES.parent / folder).with_name("rows.csv")),
+    )
+    detector.save(tmp_path / "model")
+    rows[5, detector.fleet_.channels[0]] = None
+    assert Detector.load(tmp_path / "model").detect(rows) == detector.detect(rows)

@@ -1,7 +1,7 @@
 """The step from readings to a model's rows: counters as rates, without seasons, with gaps filled, and scaled."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from mtad_jax.pipeline.preprocessing.filling import fill_gaps
 from mtad_jax.pipeline.preprocessing.scaling import Scaler, absurd_readings, known_quantiles
 from mtad_jax.pipeline.preprocessing.seasons import NO_SEASON, Season, fit_season, nearby
 from mtad_jax.pipeline.preprocessing.trimming import find_faults
-from mtad_jax.pipeline.stacking import ragged, stack
+from mtad_jax.pipeline.stacking import ragged, side_by_side, stack
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import DataConfig, Settings
 from mtad_jax.support.trees import Arrays, to_arrays, under
@@ -57,8 +57,8 @@ def _fill_with_constant(readings: np.ndarray, config: DataConfig) -> np.ndarray:
 
 def _learn(
     values: np.ndarray, seconds: np.ndarray, usable: np.ndarray, config: DataConfig, window: int
-) -> tuple[Arrays, np.ndarray, np.ndarray]:
-    """One entity's parameters, its scaled rows, and which of them are still usable."""
+) -> tuple[Arrays, Arrays]:
+    """One entity's parameters, and its fields of the block."""
     steps = np.diff(np.unique(seconds))
     interval = np.array(np.median(steps) if len(steps) else np.nan)
     if config.drop_absurd:
@@ -85,7 +85,10 @@ def _learn(
         scaler.span[season.channels] += swing
     usual, when = known_quantiles(plain, _USUAL), seconds[set_aside[:, :2] - [0, 1]]
     learnt = Preprocessing(interval, np.array(seconds[-1]), found, season, mean, usual, set_aside, when)
-    return to_arrays(learnt) | scaler._asdict(), scaler.scale(fill_gaps(plain, config, scaler.median)), kept
+    rows = {"readings": values, "season": np.broadcast_to(explained, values.shape), "usable": kept}
+    return to_arrays(learnt) | scaler._asdict(), rows | {
+        "scaled": scaler.scale(fill_gaps(plain, config, scaler.median))
+    }
 
 
 def _stack(entities: Sequence[Arrays]) -> Arrays:
@@ -107,9 +110,9 @@ def make_step(settings: Settings) -> Step:
     def fit(block: Block) -> tuple[Arrays, Block]:
         values = np.where(block.mask & block.usable[..., None], block.values, np.nan).swapaxes(0, 1)
         by_entity = zip(values, block.seconds.T, block.usable.T, strict=True)
-        learnt, *rows = zip(*(_learn(*entity, config, settings.model.window) for entity in by_entity), strict=True)
-        scaled, usable = (np.stack(part, axis=1) for part in rows)
-        return stack(learnt, unpadded=None), block._replace(scaled=scaled, deviation=scaled - 0.5, usable=usable)
+        learnt, rows = zip(*(_learn(*entity, config, settings.model.window) for entity in by_entity), strict=True)
+        fields: Any = {name: side_by_side([entity[name] for entity in rows]) for name in rows[0]}
+        return stack(learnt, unpadded=None), block._replace(deviation=fields["scaled"] - 0.5, **fields)
 
     def init(params: Arrays) -> Arrays:
         return counters.init(params["counters"]) | phase.init(len(params["low"])) | {"last_reading": params["median"]}

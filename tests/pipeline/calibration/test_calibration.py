@@ -112,7 +112,9 @@ def test_weighing_follows_its_formula():
 
 def test_masking_silences_filled_readings():
     known = noise(9)[:, 0] > 0
-    found = run(steps_of("masking"), [{}], block_of(noise(9, 1))._replace(known=known[:, None])).residual[:, 0]
+    found = run(steps_of("masking"), [{"masking": {}}], block_of(noise(9, 1))._replace(known=known[:, None])).residual[
+        :, 0
+    ]
     assert ((found != 0) == known[:, None]).all()
 
 

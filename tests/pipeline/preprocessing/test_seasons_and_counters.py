@@ -91,3 +91,9 @@ def test_rare_stretches_are_set_aside_and_habitual_ones_are_not():
     values[2500, 0] += 40
     values[np.random.default_rng(1).integers(0, 4000, 30), 1] += 20
     assert np.abs(learn(values).set_aside - [[1000, 1050, 0], [2500, 2501, 0]]).max() <= 6
+
+
+def test_later_steps_learn_from_rates_and_seasons():
+    values = np.c_[load(seconds := clock(21 * DAY))[:, 0], 7.0 * np.arange(21 * DAY)]
+    _, block = Pipeline(STEPS).fit(readings_block(values, seconds))
+    assert (block.readings[1:, 0, 1] == 7).all() and (block.readings - block.season)[:, 0, 0].std() < 1.2
