@@ -2,11 +2,12 @@
 
 import argparse
 import json
+import subprocess
 import sys
 
 import pytest
 
-from benchmarks import cases, speed
+from benchmarks import cases, release, speed
 from benchmarks.ours import Ours
 from benchmarks.sides import side
 from tests.helpers import ROOT, finish, script
@@ -64,3 +65,12 @@ def test_the_ratio_is_against_the_peers_better_way_and_none_is_needed():
     found = speed._race("train", ours, peers, given)
     assert (found["ratio"], found["peer_ran_as"], found["batch"], found["peer_batch"]) == (2, "processes", 2, 1)
     assert speed._race("train", ours, {}, given)["ratio"] is None
+
+
+@pytest.mark.slow
+def test_the_race_with_the_last_release_times_both_sides(tmp_path, monkeypatch):
+    if subprocess.run(["git", "cat-file", "-e", release.RELEASE], cwd=ROOT, capture_output=True).returncode:
+        pytest.skip("this copy lacks the release's commit")
+    monkeypatch.setattr(release, "_MOST_ROUNDS", 0)
+    found = release._measure("single-rows")
+    assert found["seconds"] > 0 < found["release_seconds"] and "`single-rows` | 1 |" in release.table([found])

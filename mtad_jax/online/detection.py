@@ -11,7 +11,7 @@ from mtad_jax.online.events import UNKNOWN_ENTITY, Event
 from mtad_jax.online.outputs import Rows, with_conditions
 from mtad_jax.online.runner import Runner
 from mtad_jax.online.session import Session
-from mtad_jax.online.trace import Trace
+from mtad_jax.online.trace import Trace, as_rows
 from mtad_jax.parallel.threads import on_every_core
 from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.pipeline.hindsight import look_back
@@ -71,9 +71,7 @@ def score_series(
         texts = entities[names[group[0]]].texts
         runner = Runner(fleet, [*members.values()], () if texts is None else texts.columns)
         runner.start(members)
-        batch = RowBatch.of(
-            [(part.values, part.row_seconds, part.row_texts) for part in map(entities.__getitem__, members)]
-        )
+        batch = RowBatch.of([as_rows(entities[name]) for name in members])
         scored = runner.run([*members], batch, is_last=True, advance=advance)
         for index, (name, member) in enumerate(members.items()):
             traces[name] = Trace(member, entities[name], *scored.of(index))

@@ -77,10 +77,8 @@ def of_conditions(
             spans = np.flatnonzero(held)[:, None] + [0, 1] if kind == SILENT else runs(held)  # each ends a gap
             for raised, stop in (spans + offset).tolist():
                 tally = {columns[column]: stop - 1.0} if rows.ndim > 2 else {}
-                yield (
-                    entity,
-                    Event(raised + 1 - int(held[raised - offset]), stop - 1, kind=kind, raised=raised, tally=tally),
-                )
+                start = raised + 1 - int(held[raised - offset])
+                yield entity, Event(start, stop - 1, kind=kind, raised=raised, tally=tally)
 
 
 def labels_by_row(conditions: Sequence[Event], rows: int) -> np.ndarray:
@@ -120,10 +118,8 @@ class Tracker:
                 event.peak, event.severity = self._first + peak, float(severities[peak])
             for name, part in zip(channels, contribution[start:stop].sum(0, dtype=float).tolist(), strict=False):
                 event.tally[name] = event.tally.get(name, 0) + part
-            ranked, total = (
-                sorted(event.tally.items(), key=lambda item: -item[1]),
-                max(sum(event.tally.values()), 1e-30),
-            )
+            ranked = sorted(event.tally.items(), key=lambda item: -item[1])
+            total = max(sum(event.tally.values()), 1e-30)
             event.blame = {name: part / total for name, part in ranked if name}  # "" may stand for many others
 
     def follow_conditions(self, conditions: Iterable[Event]) -> None:

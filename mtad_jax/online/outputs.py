@@ -1,7 +1,7 @@
 """What the runner gives for each row."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,14 @@ def with_conditions(is_anomaly: np.ndarray, conditions: Sequence[Event], kinds: 
     return is_anomaly
 
 
+def _without_gaps(conditions: Sequence[Event], place: np.ndarray) -> Iterator[Event]:
+    """Numbered among the rows at `place`. A cause that began before the first keeps its distance from that."""
+    for event in conditions:
+        start, raised, stop = np.searchsorted(place, [event.start, event.raised, event.end + 1]).tolist()
+        if stop > raised:
+            yield event.renumbered(start + min(event.start - int(place[0]), 0), raised, stop - 1)
+
+
 class Scored(NamedTuple):
     """Some entities' rows end to end, those that fill gaps included."""
 
@@ -55,19 +63,7 @@ class Scored(NamedTuple):
         place, conditions = self.place[slice(*self.given_bounds[entity : entity + 2])], self.conditions.get(entity, [])
         rows = slice(first, stop) if len(place) == stop - first else place
         if rows is place:
-            spans = (
-                np.array([(event.start, event.raised, event.end + 1) for event in conditions]).reshape(-1, 3) + first
-            )
-            renumbered = zip(
-                conditions,
-                (np.searchsorted(place, spans) + np.minimum(spans - place[0], 0) * [1, 0, 0]).tolist(),
-                strict=True,
-            )
-            conditions = [
-                event.renumbered(start, raised, stop - 1)
-                for event, (start, raised, stop) in renumbered
-                if stop > raised
-            ]
+            conditions = list(_without_gaps(conditions, place - first))
         readings, season, parts, _ = self.context
         context = Context(readings[rows], season[rows], {name: part[rows] for name, part in parts.items()}, conditions)
         return Rows._make(part[rows] for part in self.rows), context

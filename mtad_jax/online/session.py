@@ -13,7 +13,7 @@ from mtad_jax.online.clock import LiveTiming, RowBatch
 from mtad_jax.online.events import BETWEEN_LABELS, labels_by_row
 from mtad_jax.online.outputs import Scored
 from mtad_jax.online.runner import Runner
-from mtad_jax.online.trace import Trace
+from mtad_jax.online.trace import Trace, as_rows
 from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.support.clocks import duration
 from mtad_jax.support.progress import log
@@ -75,11 +75,10 @@ class Session:
             else:
                 self._warn_once("unknown", f"{entity} wasn't in training. Such entities' rows get no score.")
         parts = [Answers.of_unknown_entity(fleet.settings.threshold.alert_on, len(fleet.targets))]
-        places, clock, order, seconds, is_timed = np.zeros(len(times), int), self._clock([*rows_of]), [], [], []
-        for rows, previous, count in zip(
-            rows_of.values(), clock["seconds"].tolist(), clock["count"].tolist(), strict=True
-        ):
-            for number, row in enumerate(rows, count):
+        places, clock = np.zeros(len(times), int), self._clock([*rows_of])
+        order, seconds, is_timed = list[int](), list[float](), list[bool]()
+        for rows, previous, count in zip(rows_of.values(), clock["seconds"].tolist(), clock["count"], strict=True):
+            for number, row in enumerate(rows, int(count)):
                 if (now := reader.seconds(times[row], previous)) is not None:
                     if complaint := self._timing.complaint(times[row], previous, now, len(self.runner.slots)):
                         self._warn_once(*complaint)
@@ -124,13 +123,9 @@ class Session:
             if not len(rows.values)
         }
         if names := [name for name in unseen if name not in traces]:
-            batch = RowBatch.of(
-                [(unseen[name].values, unseen[name].row_seconds, unseen[name].row_texts) for name in names]
-            )
-            # Rows without times keep that of the last row which had one.
-            seconds = np.where(
-                np.isnan(batch.seconds), np.repeat(self._clock(names)["seconds"], batch.counts), batch.seconds
-            )
+            batch = RowBatch.of([as_rows(unseen[name]) for name in names])
+            last = np.repeat(self._clock(names)["seconds"], batch.counts)
+            seconds = np.where(np.isnan(batch.seconds), last, batch.seconds)  # as in `answer`, for rows without times
             self.first_second = float(np.fmin.reduce(batch.seconds, initial=self.first_second))
             self._remembered(names, scored := self.runner.run(names, batch._replace(seconds=seconds), advance=advance))
             traces |= {name: Trace(name, unseen[name], *scored.of(index)) for index, name in enumerate(names)}

@@ -13,6 +13,11 @@ from mtad_jax.pipeline.fleet import Fitted
 from mtad_jax.tables import Series
 
 
+def as_rows(series: Series) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """What `RowBatch.of` takes."""
+    return series.values, series.row_seconds, series.row_texts
+
+
 @dataclass(frozen=True)
 class Trace:
     """Readings and results are both in time order. `model` is the fitted entity that scored them."""

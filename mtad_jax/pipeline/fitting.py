@@ -1,6 +1,8 @@
 """Fitting: the steps before the model, the model, and then the steps after it, on rows that it didn't learn."""
 
 import dataclasses
+import functools
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -59,11 +61,7 @@ def _in_groups(work: Callable[[list[int]], list], sizes: Sequence[tuple[int, ...
         for group in group_by_rows(np.full(len(alike), size[0]), channels)
     ]
     outcomes = on_every_core(work, groups, channels * sum(size[0] for size in sizes))
-    found = {
-        index: item
-        for group, items in zip(groups, outcomes, strict=True)
-        for index, item in zip(group, items, strict=True)
-    }
+    found = dict(zip(itertools.chain(*groups), itertools.chain(*outcomes), strict=True))
     return [found[index] for index in range(len(sizes))]
 
 
@@ -97,22 +95,16 @@ def _trained(
     fold_count = settings.training.folds if model.solve is not None else 1
     held_out = {job.name: _held_out(job, settings, fold_count) for job in jobs}
     rounds = [[_without(job, held_out[job.name][fold]) for job in jobs] for fold in range(fold_count)]
+    train = functools.partial(train_fleet, model, settings, folder=checkpoints, logging=logging)
     # A single CPU device keeps only one core busy, so threads then share the rounds.
     each = on_every_core if devices.on_cpu() and devices.mesh().size == 1 else map
     with phase("train"):
-        by_round = [
-            *each(
-                lambda jobs: train_fleet(model, settings, jobs, checkpoints, logging),
-                rounds + [jobs] * (fold_count > 1),
-            )
-        ]
-    return [
-        entity._replace(
-            final=by_round[-1][name],
-            folds=[(fold[name].params, ends) for fold, ends in zip(by_round, folds, strict=False)],
-        )
-        for entity, (name, folds) in zip(entities, held_out.items(), strict=True)
-    ]
+        by_round = list(each(train, rounds + [jobs] * (fold_count > 1)))
+    trained = []
+    for entity, (name, held_out_rows) in zip(entities, held_out.items(), strict=True):
+        folds = [(fold[name].params, ends) for fold, ends in zip(by_round, held_out_rows, strict=False)]
+        trained.append(entity._replace(final=by_round[-1][name], folds=folds))
+    return trained
 
 
 def _reference_folds(entity: _Entity, settings: Settings) -> list[tuple[Params, np.ndarray]]:
@@ -131,21 +123,16 @@ def _errors(model: Model, jobs: Sequence[Job], folds: Sequence[Sequence[tuple]],
         weights.append(params)
         wanted.append(total + ends - first)
         total += stop - first
-    errors, rows = (
-        FleetScorer(model, weights, fleet_size).errors(stretches),
-        np.concatenate(wanted).reshape(len(jobs), -1).T,
-    )
-    return [part[rows] for part in errors]
+    rows = np.concatenate(wanted).reshape(len(jobs), -1).T
+    return [part[rows] for part in FleetScorer(model, weights, fleet_size).errors(stretches)]
 
 
 def _calibrated(fleet: Fleet, entities: Sequence[_Entity], fleet_size: int) -> Iterator[tuple[Fitted, dict] | None]:
     """Each entity's parameters and its training's figures, or None if that diverged."""
     settings, model, jobs = fleet.settings, fleet.model, [entity.job for entity in entities]
     folds, targets = [_reference_folds(entity, settings) for entity in entities], list(model.config.target_indices)
-    (errors, residual), rows = (
-        _errors(model, jobs, folds, fleet_size),
-        [np.concatenate([ends for _, ends in of_job]) for of_job in folds],
-    )
+    errors, residual = _errors(model, jobs, folds, fleet_size)
+    rows = [np.concatenate([ends for _, ends in of_job]) for of_job in folds]
     trees = [(entity.final[:2], errors[:, index], residual[:, index]) for index, entity in enumerate(entities)]
     survived = np.array([all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)) for tree in trees])
     errors[:, ~survived] = residual[:, ~survived] = 0
@@ -163,10 +150,8 @@ def _calibrated(fleet: Fleet, entities: Sequence[_Entity], fleet_size: int) -> I
         references = {"paper": Reference.of(errors[:, index], settings.threshold, PAPER_RESOLUTION)}
         references[settings.scoring.method] = Reference(**calibration.pop("threshold"))
         history, prepared = keep_history(job.series, job.ends, model.config.window), steps.pop("preparation")
-        scaler = Scaler._make(prepared[name] for name in Scaler._fields)
-        fitted = Fitted(
-            final.params, scaler, history, calibration, references, Preprocessing.from_arrays(prepared), steps
-        )
+        scaler, preprocessing = Scaler._make(map(prepared.get, Scaler._fields)), Preprocessing.from_arrays(prepared)
+        fitted = Fitted(final.params, scaler, history, calibration, references, preprocessing, steps)
         unseen = np.isin(rows[index], np.concatenate([ends for _, ends in entity.folds]), kind="table")
         figures = {
             "steps": final.steps,
@@ -219,14 +204,8 @@ def fit_fleet(
     def prepared(group: list[int]) -> list[_Entity]:
         rows = len(values := side_by_side([np.asarray(train[names[index]], float) for index in group]))
         times, codes = column(seconds, group, np.full(rows, np.nan)), column(texts, group, np.empty((rows, 0)))
-        block = Block(
-            np.zeros(len(group), int),
-            values,
-            np.isfinite(values),
-            times,
-            codes,
-            column(usable, group, np.ones(rows, bool)),
-        )
+        to_learn = column(usable, group, np.ones(rows, bool))
+        block = Block(np.zeros(len(group), int), values, np.isfinite(values), times, codes, to_learn)
         for index, mask in zip(group, block.usable.T, strict=True):
             require(
                 len(window_ends(mask, window)) >= LEAST_WINDOWS,

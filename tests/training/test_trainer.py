@@ -6,9 +6,9 @@ import types
 import jax
 import numpy as np
 import pytest
+from mtad_jax.monitor import Monitor
 
 from mtad_jax import InputError
-from mtad_jax.legacy.monitor import Monitor
 from mtad_jax.models import Config, Errors, Model, registry
 from mtad_jax.parallel import devices
 from mtad_jax.pipeline.fitting import fit_fleet
