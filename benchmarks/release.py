@@ -23,24 +23,24 @@ from mtad_jax.support.files import write_json
 from mtad_jax.support.outputs import require_safe
 
 RELEASE = "dd04a6a"
-_ENOUGH_SECONDS, _MOST_ROUNDS = 10, 21
+_ENOUGH_SECONDS, _FEWEST_ROUNDS, _MOST_ROUNDS = 25, 2, 35
 
 
 def _measure(name: str) -> dict[str, Any]:
-    """The first round compiles, and counts only where it is the only one."""
     require_known("workload", name, WORKLOADS)
     with with_release(RELEASE, (sys.executable, "-P", "-m", "benchmarks.workloads")) as (ours, theirs):
-        rounds = [ours("seconds", name) + theirs("seconds", name)]
-        while len(rounds) <= _MOST_ROUNDS and max(rounds[0][0], sum(now for now, _ in rounds[1:])) < _ENOUGH_SECONDS:
+        first, rounds = ours("seconds", name) + theirs("seconds", name), list[list[float]]()
+        while len(rounds) < _FEWEST_ROUNDS or (len(rounds) < _MOST_ROUNDS and sum(map(sum, rounds)) < _ENOUGH_SECONDS):
             rounds.append(ours("seconds", name) + theirs("seconds", name))
-    now, then = map(statistics.median, zip(*rounds[1:] or rounds, strict=True))
-    return {"workload": name, "rounds": len(rounds[1:] or rounds), "seconds": now, "release_seconds": then}
+    now, then = map(statistics.median, zip(*rounds, strict=True))
+    ratios = {"ratio": statistics.median(old / new for new, old in rounds), "first_ratio": first[1] / first[0]}
+    return {"workload": name, "rounds": len(rounds), "seconds": now, "release_seconds": then} | ratios
 
 
 def table(results: list[dict[str, Any]]) -> str:
-    cells = "`{workload}`|{rounds}|{seconds:.2f}|{release_seconds:.2f}|{ratio:.2f}"
-    rows = [cells.format(ratio=row["release_seconds"] / row["seconds"], **row).split("|") for row in results]
-    return markdown(["Workload", "Rounds", "Seconds", f"{RELEASE}'s", "Times as fast"], rows)
+    cells = "`{workload}`|{rounds}|{seconds:.2f}|{release_seconds:.2f}|{ratio:.2f}|{first_ratio:.2f}"
+    headings = ["Workload", "Rounds", "Seconds", f"{RELEASE}'s", "Times as fast", "In the first round"]
+    return markdown(headings, [cells.format(**row).split("|") for row in results])
 
 
 def main() -> None:

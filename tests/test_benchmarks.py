@@ -73,4 +73,4 @@ def test_the_race_with_the_last_release_times_both_sides(tmp_path, monkeypatch):
         pytest.skip("this copy lacks the release's commit")
     monkeypatch.setattr(release, "_MOST_ROUNDS", 0)
     found = release._measure("single-rows")
-    assert found["seconds"] > 0 < found["release_seconds"] and "`single-rows` | 1 |" in release.table([found])
+    assert found["seconds"] > 0 < found["release_seconds"] and "`single-rows` | 2 |" in release.table([found])

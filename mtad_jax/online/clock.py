@@ -154,13 +154,15 @@ class LiveTiming:
     def complaint(self, time: object, previous: float, seconds: float, entities: int) -> tuple[str, str] | None:
         """What is wrong with an entity's next row, as a topic and a message."""
         step, interval = seconds - previous, self._interval
-        if step < 0 and not is_clock_change(np.array(previous), np.array(seconds), interval):
+        if step == interval:
+            self._odd_steps = 0
+        elif step < 0 and not is_clock_change(np.array(previous), np.array(seconds), interval):
             return (
                 "order",
                 f"{time} is earlier than the row before it. A stream can't sort, so rows are scored as they come.",
             )
-        if interval and step > 0:
-            self._odd_steps = self._odd_steps + 1 if step != interval and intervals_differ(interval, step) else 0
+        elif interval and step > 0:
+            self._odd_steps = self._odd_steps + 1 if intervals_differ(interval, step) else 0
             if self._odd_steps == _ODD_STEPS * entities:
                 apart = f"the interval between rows is {duration(step)}, and was {duration(interval)} in training"
                 return "interval", f"{apart}, so scores mean little. Send the rows at that interval."

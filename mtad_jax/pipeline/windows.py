@@ -82,7 +82,8 @@ class FleetScorer:
     """
 
     def __init__(self, model: Model, weights: Sequence[Params], entities: int, tile: int | None = None) -> None:
-        self.model, self._weights, self._pages, self._of_thread = model, weights, dict[int, Params](), threading.local()
+        self.model, self._weights, self._of_thread = model, weights, threading.local()
+        self._pages: dict[tuple[int, int], Params] = {}
         fitting = max(_BYTES_A_PAGE // max(nbytes(weights[0]), 1), 1)
         self._page_size = min(fitting, next((size for size in _PAGE_SIZES if size >= entities), _PAGE_SIZES[-1]))
         self._devices = 1 if devices.on_cpu() else devices.mesh().size
@@ -91,16 +92,20 @@ class FleetScorer:
         # Held here too, or a fleet with more shapes than the cache holds would compile at every step.
         self._program = functools.cache(lambda tile: _tile_scorer(model, tile, self._devices))
 
-    def _page(self, number: int) -> Params:
+    def _members_a_page(self, tile: int) -> int:
+        """Long tiles take a member at a time, whose weights then needn't be looked up for each."""
+        return 1 if tile == self._sizes[-1] else self._page_size
+
+    def _page(self, size: int, number: int) -> Params:
         def stacked(*leaves: np.ndarray) -> np.ndarray:
-            page = _aligned_zeros((self._page_size, *leaves[0].shape), leaves[0].dtype)
+            page = _aligned_zeros((size, *leaves[0].shape), leaves[0].dtype)
             np.stack(leaves, out=page[: len(leaves)])
             return page
 
-        if number not in self._pages:
-            page = jax.tree.map(stacked, *self._weights[number * self._page_size : (number + 1) * self._page_size])
-            self._pages[number] = devices.replicate(page) if self._devices > 1 else jax.device_put(page)
-        return self._pages[number]
+        if (size, number) not in self._pages:
+            page = jax.tree.map(stacked, *self._weights[number * size : (number + 1) * size])
+            self._pages[size, number] = devices.replicate(page) if self._devices > 1 else jax.device_put(page)
+        return self._pages[size, number]
 
     def _capacity(self, tile: int) -> int:
         """The tiles that a device takes in one call."""
@@ -114,14 +119,13 @@ class FleetScorer:
         if (rows := buffers.get(str(shape))) is None:
             rows = buffers[str(shape)] = _aligned_zeros(shape, np.dtype(np.float32))
         members, positions, windows, firsts = zip(*tiles, strict=True)
-        for padded, given in zip(rows, windows, strict=False):
-            padded[: len(given)] = given
-            if len(given) < len(padded):
-                padded[len(given) :] = given[-1]
-        numbers = np.zeros((2, len(rows)), np.int32)
-        numbers[:, : len(tiles)] = [member % self._page_size for member in members], positions
+        span = np.arange(shape[1])  # a short tile repeats its last row
+        padded = [given if len(given) == shape[1] else given.take(span, 0, mode="clip") for given in windows]
+        np.concatenate(padded, out=rows[: len(tiles)].reshape(-1, config.channels))
+        numbers, a_page = np.zeros((2, len(rows)), np.int32), self._members_a_page(size)
+        numbers[:, : len(tiles)] = [member % a_page for member in members], positions
         counts = np.array([min(len(tiles) - first, capacity) for first in range(0, len(rows), capacity)], np.int32)
-        found = self._program(size)(self._page(members[0] // self._page_size), numbers[0], rows, numbers[1], counts)
+        found = self._program(size)(self._page(a_page, members[0] // a_page), numbers[0], rows, numbers[1], counts)
         for whole, parts in zip(errors, map(np.asarray, found), strict=True):
             if size == 1:
                 whole[list(firsts)] = parts[: len(tiles), 0]
@@ -135,14 +139,12 @@ class FleetScorer:
             # A single row can't wait for a whole tile, nor a short stretch for a long one.
             count = len(rows) - config.window
             size = 1 if count == 1 else self._sizes[0 if count < 2 * self._sizes[-1] else -1]
-            for start in range(0, count, size):
-                tile = (
-                    member,
-                    (position + start) % POSITIONS,
-                    rows[start : start + config.window + size],
-                    total + start,
-                )
-                by_kind[size, member // self._page_size].append(tile)
+            tiles = by_kind[size, member // self._members_a_page(size)]
+            if count <= size:
+                tiles.append((member, position % POSITIONS, rows, total))
+            for start in range(0, count, size) if count > size else ():
+                piece = rows[start : start + config.window + size]
+                tiles.append((member, (position + start) % POSITIONS, piece, total + start))
             total += count
         errors, calls = (
             [np.empty((total, *views, config.outputs), np.float32) for views in ((), [len(self.model.views)])],

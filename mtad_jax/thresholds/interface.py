@@ -10,10 +10,6 @@ State = dict[str, Any]
 BLOCK = 50  # rows
 
 
-class _Scores(list[float]):
-    """A list is quicker to add a score to than an array. This kind is saved as one array, and not item by item."""
-
-
 class Rule(ABC):
     """Maps the next scores to their thresholds. `state` is all that it remembers of earlier ones."""
 
@@ -38,14 +34,13 @@ class Blockwise(Rule):
         return [float(state["threshold"])] * len(scores)
 
     def advance(self, state: State, scores: list[float]) -> tuple[State, list[float]]:
-        state, room = state.copy(), BLOCK - len(state["block"])
+        state, room, done = state.copy(), BLOCK - len(state["block"]), 0
         thresholds: list[float] = []
-        while len(scores) - len(thresholds) >= room:
-            piece, room = scores[len(thresholds) : len(thresholds) + room], BLOCK
+        while len(scores) - done >= room:
+            piece, done, room = scores[done : done + room], done + room, BLOCK
             thresholds += self._within_block(state, piece)
-            state["block"] = np.append(state["block"], piece)
+            state["block"] = np.concatenate((state["block"], piece))
             self._close_block(state)
-            state["block"] = _Scores()
-        piece = scores[len(thresholds) :]
-        state["block"] = _Scores([*state["block"], *piece])
-        return state, thresholds + self._within_block(state, piece)
+            state["block"] = np.empty(0)
+        state["block"] = np.concatenate((state["block"], rest := scores[done:]))
+        return state, thresholds + self._within_block(state, rest)

@@ -36,7 +36,8 @@ def make_step(settings: Settings) -> Step:
         if settings.scoring.follow_levels:  # distances to windows stay as they are, because long faults show in them
             state, medians = recent_median(state, sizes, block.position)
             scale = np.maximum(scale, np.array([[_NEW_NORMAL * view.signed] for view in views]) * medians)
-        squares = np.square(means / scale).transpose(2, 0, 1, 3)
+        squares = (means / scale).transpose(2, 0, 1, 3)
+        squares *= squares
         added = map(Evidence, views, np.sqrt(squares.mean(-1)), squares, [LEAST_SPREAD] * len(views))
         return state | {"novelty": means[-1]}, rest._replace(evidence=(*block.evidence, *added))
 

@@ -86,7 +86,7 @@ def _by_search(season: Arrays, state: Arrays, standard: np.ndarray, rows: np.nda
             season["profiles"][0][season["first_cell"][entity] :][: count * width].reshape(count, width)
             / season["noise"][entity, :width],
         )
-        distance = np.isfinite(readings) @ profile.T**2 - 2 * np.nan_to_num(readings) @ profile.T
+        distance = np.c_[np.isfinite(readings), np.nan_to_num(readings)] @ np.c_[profile**2, -2 * profile].T
         misfit = np.take_along_axis(distance, (unshifted[chosen, entity, None] + np.arange(count)) % count, 1)
         memory = max(_CYCLES_REMEMBERED * count / slots_a_row[entity] / PHASE_STRIDE, PHASE_MEMORY)
         total = decayed_sums(_beyond_best(misfit, width), 1 - 1 / memory, recent[entity])

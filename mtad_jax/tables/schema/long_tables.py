@@ -88,6 +88,9 @@ def widen(sheet: Sheet, options: ReadOptions, layout: Layout | None) -> Wide | N
     frame, source = sheet.frame, sheet.source
     if frame.width > 200 and not (options.name_column or sheet.long):
         return None
+    is_told = options.name_column or options.value_column or options.interval or (layout and layout.value_column)
+    if not (sheet.named or sheet.long or is_told):  # only headings could show it, and the search is slow
+        return None
     times = columns.time_columns(frame.gather_every(len(frame) // _SAMPLE + 1), options, layout, set())
     if (shape := find_shape(sheet, times, options, layout)) is None:
         require(
