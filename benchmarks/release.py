@@ -23,7 +23,7 @@ from mtad_jax.support.files import write_json
 from mtad_jax.support.outputs import require_safe
 
 RELEASE = "dd04a6a"
-_ENOUGH_SECONDS, _FEWEST_ROUNDS, _MOST_ROUNDS = 25, 2, 35
+_ENOUGH_SECONDS, _FEWEST_ROUNDS, _MOST_ROUNDS = 80, 2, 35
 
 
 def _measure(name: str) -> dict[str, Any]:
