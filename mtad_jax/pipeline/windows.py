@@ -90,7 +90,7 @@ class FleetScorer:
         on_cpu = [_CPU_TILE] if model.solve is None else [_SHORT_TILE] * (entities > 1) + [_CLOSED_FORM_TILE]
         self._sizes = [tile] if tile else on_cpu if devices.on_cpu() else [_ACCELERATOR_TILE]
         # Held here too, or a fleet with more shapes than the cache holds would compile at every step.
-        self._program = functools.cache(lambda tile: _tile_scorer(model, tile, self._devices))
+        self._program = functools.cache(functools.partial(_tile_scorer, model, device_count=self._devices))
 
     def _members_a_page(self, tile: int) -> int:
         """Long tiles take a member at a time, whose weights then needn't be looked up for each."""
@@ -102,10 +102,12 @@ class FleetScorer:
             np.stack(leaves, out=page[: len(leaves)])
             return page
 
-        if (size, number) not in self._pages:
+        if (page := self._pages.get((size, number))) is None:
             page = jax.tree.map(stacked, *self._weights[number * size : (number + 1) * size])
-            self._pages[size, number] = devices.replicate(page) if self._devices > 1 else jax.device_put(page)
-        return self._pages[size, number]
+            page = devices.replicate(page) if self._devices > 1 else jax.device_put(page)
+            if size > 1 or len(self._weights) == 1:  # or the pages would be a second copy of the whole fleet
+                self._pages[size, number] = page
+        return page
 
     def _capacity(self, tile: int) -> int:
         """The tiles that a device takes in one call."""

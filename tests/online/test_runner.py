@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,6 +12,7 @@ from mtad_jax.online.detection import score_rows, score_series
 from mtad_jax.online.events import Event, Tracker
 from mtad_jax.online.runner import Runner
 from mtad_jax.pipeline import chain
+from mtad_jax.pipeline.windows import FleetScorer
 from mtad_jax.tables import Series
 from tests.helpers import QUICK_NETWORK, ROOT, assert_close, tiny_fleet, waves
 
@@ -122,3 +126,16 @@ def test_channels_share_an_event_if_they_begin_and_end_together():
         (["c"], 101, 150),
         (["d"], 120, 200),
     ]
+
+
+def test_a_runners_weights_are_freed_with_it_and_wait_for_no_collection(monkeypatch):
+    fleet, scorers, start = tiny_fleet("linear", {"a": waves(100), "b": waves(100)}), [], FleetScorer.__init__
+    monkeypatch.setattr(
+        FleetScorer, "__init__", lambda self, *given: scorers.append(weakref.ref(self)) or start(self, *given)
+    )
+    gc.disable()
+    try:
+        score_rows(fleet, "a", waves(30))
+        assert [scorer() for scorer in scorers] == [None]
+    finally:
+        gc.enable()
