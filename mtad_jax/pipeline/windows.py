@@ -136,7 +136,7 @@ class FleetScorer:
 
     def errors(self, stretches: Iterable[tuple[int, int, np.ndarray]]) -> list[np.ndarray]:
         """The fields of `Errors`, end to end. A stretch is a member, a position, and rows that begin with a window."""
-        config, by_kind, total = self.model.config, defaultdict(list), 0
+        config, by_kind, total = self.model.config, defaultdict[tuple[int, int], list[_Tile]](list), 0
         for member, position, rows in stretches:
             # A single row can't wait for a whole tile, nor a short stretch for a long one.
             count = len(rows) - config.window
