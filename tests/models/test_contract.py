@@ -165,8 +165,8 @@ def test_the_paper_preset_is_the_papers_and_the_fast_one_has_a_step_budget(name)
 
 
 def test_a_models_name_gives_its_factory_and_its_module():
-    import mtad_jax.models.papers.gtad as either
-    from mtad_jax.models.papers.gtad import GTADConfig
+    import mtad_jax.models.gtad as either
+    from mtad_jax.models.gtad import GTADConfig
 
     assert either is models.gtad and either.GTADConfig is GTADConfig
     assert either.gtad(channels=3).config == either(channels=3).config == GTADConfig(3)
