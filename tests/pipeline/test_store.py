@@ -141,6 +141,7 @@ def test_arrays_that_do_not_read_back_replace_nothing(fleet, saved, monkeypatch)
 
 @pytest.mark.slow
 def test_two_savers_and_a_reader_never_meet_a_broken_model(tmp_path):
+    store.load(FIXTURES / "linear")  # or the savers may be done before the reader has imported Orbax
     program = "import sys, numpy, pathlib; from mtad_jax import checkpoints\n"
     program += (
         "for turn in range(12): checkpoints.save(pathlib.Path(sys.argv[1]), {'a': numpy.full(9, turn)}, {'a': turn})"
