@@ -20,6 +20,7 @@ from mtad_jax.pipeline.building import Request
 from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.report.description import describe, warn_of_set_aside
 from mtad_jax.result import Result
+from mtad_jax.settings import from_shorthands, of_threshold
 from mtad_jax.stream import Stream
 from mtad_jax.support.locks import claimed
 from mtad_jax.support.outputs import require_safe
@@ -30,15 +31,6 @@ from mtad_jax.tables.formats.sources import stem
 from mtad_jax.tables.summary import summary
 from mtad_jax.training.history import LoggedStep, Logging
 
-_SHORTHANDS = {
-    "steps": "training.steps",
-    "window": "model.window",
-    "threshold": "threshold.name",
-    "sensitivity": "threshold.sensitivity",
-    "alert_on": "threshold.alert_on",
-    "fill": "data.fill",
-    "fill_value": "data.fill_value",
-}
 _DESCRIBED = 5
 
 
@@ -138,15 +130,7 @@ class Detector:
         return Tags(estimator_type=None, target_tags=TargetTags(required=False))
 
     def _overrides(self) -> dict[str, Any]:
-        given = {dotted: getattr(self, name) for name, dotted in _SHORTHANDS.items() if getattr(self, name) is not None}
-        if self.fill_value is not None:
-            given.setdefault("data.fill", "fixed")
-        if self.steps is not None:
-            given["training.epochs"] = None
-        return dict(self.settings or {}) | given
-
-    def _threshold_overrides(self) -> dict[str, Any]:
-        return {name: value for name, value in self._overrides().items() if name.startswith("threshold.")}
+        return dict(self.settings or {}) | from_shorthands(vars(self))
 
     def read_options(self) -> ReadOptions:
         given = dict(self.reading or {})
@@ -202,7 +186,7 @@ class Detector:
         """
         request, channels = self._request(), table.layout.channels
         self.fleet_ = request.fit(channels, table.entities, usable, checkpoints, on_all_hosts, logging)
-        self.layout_, self._overridden = table.layout, request.usual(len(channels), self._threshold_overrides())
+        self.layout_, self._overridden = table.layout, request.usual(len(channels), of_threshold(self._overrides()))
         warn_of_set_aside(self.fleet_, table.fleet)
         self._training: Table | None = table
         self._training_result: Result | None = None
@@ -231,7 +215,7 @@ class Detector:
     def fitted(self) -> Fleet:
         """The fleet, with the threshold settings as they now are."""
         require(hasattr(self, "fleet_"), "this Detector isn't fitted yet. Call fit, or use Detector.load.")
-        thresholding = getattr(self, "_overridden", {}) | self._threshold_overrides()
+        thresholding = getattr(self, "_overridden", {}) | of_threshold(self._overrides())
         return dataclasses.replace(self.fleet_.with_settings(thresholding), units=self.layout_.units)
 
     def _detect(self, data: Any, entity: str | None, hindsight: bool, stream: Stream | None) -> Result:

@@ -43,6 +43,39 @@ AS_IN_FORMAT_1: Mapping[str, Any] = {
 }
 
 
+# The settings that `Detector` and the commands take by a short name.
+_SHORTHANDS = {
+    "steps": "training.steps",
+    "parallel": "training.parallel",
+    "share": "training.share",
+    "window": "model.window",
+    "threshold": "threshold.name",
+    "sensitivity": "threshold.sensitivity",
+    "alert_on": "threshold.alert_on",
+    "fill": "data.fill",
+    "fill_value": "data.fill_value",
+}
+
+
+def from_shorthands(given: Mapping[str, Any]) -> dict[str, Any]:
+    """By dotted name, with what each implies. Other names, and None, are passed over."""
+    changes = {dotted: given[name] for name, dotted in _SHORTHANDS.items() if given.get(name) is not None}
+    implied = {"data.fill": "fixed"} if "data.fill_value" in changes else {}
+    return implied | changes | ({"training.epochs": None} if "training.steps" in changes else {})
+
+
+def of_threshold(changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the changes that apply to a fitted model."""
+    return {name: value for name, value in changes.items() if name.startswith("threshold.")}
+
+
+def require_changeable(changes: Mapping[str, Any]) -> None:
+    for name in changes:
+        require(
+            name in of_threshold(changes), f"{name} was fixed by fit. Only threshold settings can change afterwards."
+        )
+
+
 def require_positive(config: object, *names: str) -> None:
     for name in names:
         value = getattr(config, name)

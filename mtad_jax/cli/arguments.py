@@ -10,7 +10,7 @@ from mtad_jax.datasets import SOURCES
 from mtad_jax.errors import require
 from mtad_jax.models import registry
 from mtad_jax.runs.spec import RunSpec, short_name
-from mtad_jax.settings import CONDITION_KINDS, THRESHOLDS, Parallel, Preset, ProtocolName
+from mtad_jax.settings import CONDITION_KINDS, THRESHOLDS, Parallel, Preset, ProtocolName, from_shorthands
 
 MODELS = ", ".join(name for name in registry.NAMES if name not in registry.BASELINES)
 MODELS += f"; the baselines {', '.join(registry.BASELINES)}; or your own, as file.py:name or package.module:name"
@@ -45,12 +45,7 @@ def add_training(parser: argparse.ArgumentParser) -> None:
 
 
 def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
-    flags = {"steps": "training.steps", "window": "model.window", "parallel": "training.parallel"}
-    flags |= {"share": "training.share"}
-    flags |= {"threshold": "threshold.name", "sensitivity": "threshold.sensitivity", "alert_on": "threshold.alert_on"}
-    given = {field: value for flag, field in flags.items() if (value := getattr(arguments, flag, None)) is not None}
-    if "training.steps" in given:
-        given["training.epochs"] = None
+    given = from_shorthands(vars(arguments))
     for assignment in arguments.set:
         field, equals, value = assignment.partition("=")
         require(equals, f"--set takes FIELD=VALUE, as in --set model.hidden=64, not {assignment!r}.")

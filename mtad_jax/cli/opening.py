@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from mtad_jax.cli.arguments import overrides
 from mtad_jax.cli.arguments import reading as reading
-from mtad_jax.errors import require
+from mtad_jax.settings import require_changeable
 
 if TYPE_CHECKING:
     from mtad_jax.detector import Detector
@@ -23,9 +23,5 @@ def new_detector(arguments: argparse.Namespace) -> "Detector":
 def open_detector(arguments: argparse.Namespace) -> "Detector":
     from mtad_jax.detector import Detector
 
-    changes = overrides(arguments)
-    for name in changes:
-        require(
-            name.startswith("threshold."), f"{name} was fixed by fit. Only threshold settings can change afterwards."
-        )
+    require_changeable(changes := overrides(arguments))
     return Detector.load(arguments.model, arguments.factory).set_params(settings=changes, reading=reading(arguments))

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from mtad_jax.datasets.download import fetch
-from mtad_jax.datasets.reading import choose, reading
+from mtad_jax.datasets.download import fetched
+from mtad_jax.datasets.reading import reading
 from mtad_jax.datasets.recording import Recording
 from mtad_jax.metrics import Labels
 
@@ -20,9 +20,7 @@ _TRAINING_SHARE = 0.8
 
 
 def entities(root: Path, wanted: Sequence[str] | None) -> list[str]:
-    chosen = choose(_RUNS, wanted)
-    fetch(root, [f"Daphnet/{name}.txt" for name in chosen])
-    return chosen
+    return fetched(root, _RUNS, wanted, "Daphnet/{}.txt")
 
 
 def load(root: Path, name: str, paper: bool = False) -> Recording:

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote
 
+from mtad_jax.datasets.reading import choose
 from mtad_jax.errors import InputError
 from mtad_jax.support.files import PARTIAL, sync
 from mtad_jax.support.locks import lock_beside, locked
@@ -125,6 +126,13 @@ def _failure(root: Path, missing: Sequence[str], error: Exception) -> InputError
         f"Save https://github.com/{file.repository}/blob/{file.commit}/{quote(file.path)} there{others}, or pass "
         "--data-dir."
     )
+
+
+def fetched(root: Path, known: Sequence[str], wanted: Sequence[str] | None, *files: str) -> list[str]:
+    """The chosen entities, once their files are there. In a file's name, `{}` stands for each entity's."""
+    chosen = choose(known, wanted)
+    fetch(root, list(dict.fromkeys(file.format(name) for file in files for name in chosen)))
+    return chosen
 
 
 def fetch(root: Path, paths: Sequence[str], marker: Path | None = None) -> None:

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from mtad_jax.datasets.download import fetch
-from mtad_jax.datasets.reading import choose, reading
+from mtad_jax.datasets.download import fetched
+from mtad_jax.datasets.reading import reading
 from mtad_jax.datasets.recording import Recording
 from mtad_jax.metrics import Labels
 
@@ -16,9 +16,7 @@ _SPLIT = 6653  # the start of the longest stretch of closed eyes, so that the te
 
 
 def entities(root: Path, wanted: Sequence[str] | None) -> list[str]:
-    chosen = choose(["eeg"], wanted)
-    fetch(root, [_FILE])
-    return chosen
+    return fetched(root, ["eeg"], wanted, _FILE)
 
 
 def load(root: Path, name: str, paper: bool = False) -> Recording:

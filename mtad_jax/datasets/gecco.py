@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from mtad_jax.datasets.download import fetch
-from mtad_jax.datasets.reading import choose, csv_content, reading
+from mtad_jax.datasets.download import fetched
+from mtad_jax.datasets.reading import csv_content, reading
 from mtad_jax.datasets.recording import Recording
 from mtad_jax.metrics import Labels
 
@@ -16,9 +16,7 @@ _SPLIT = 16_165
 
 
 def entities(root: Path, wanted: Sequence[str] | None) -> list[str]:
-    chosen = choose(["gecco"], wanted)
-    fetch(root, [_FILE])
-    return chosen
+    return fetched(root, ["gecco"], wanted, _FILE)
 
 
 def load(root: Path, name: str, paper: bool = False) -> Recording:

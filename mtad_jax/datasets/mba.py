@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from mtad_jax.datasets.download import fetch
-from mtad_jax.datasets.reading import around, choose, reading
+from mtad_jax.datasets.download import fetched
+from mtad_jax.datasets.reading import around, reading
 from mtad_jax.datasets.recording import Recording
 from mtad_jax.metrics import Labels
 
@@ -15,9 +15,7 @@ _LEADS = ("ECG1", "ECG2")
 
 
 def entities(root: Path, wanted: Sequence[str] | None) -> list[str]:
-    chosen = choose(["mba"], wanted)
-    fetch(root, ["MBA/test.xlsx", "MBA/labels.xlsx"])  # train.xlsx is the same file as test.xlsx
-    return chosen
+    return fetched(root, ["mba"], wanted, "MBA/test.xlsx", "MBA/labels.xlsx")  # train.xlsx is the same as test.xlsx
 
 
 def load(root: Path, name: str, paper: bool = False) -> Recording:

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from mtad_jax.datasets.download import fetch, upstream
-from mtad_jax.datasets.reading import around, choose, reading
+from mtad_jax.datasets.download import fetched, upstream
+from mtad_jax.datasets.reading import around, reading
 from mtad_jax.datasets.recording import Recording
 from mtad_jax.metrics import Labels
 
@@ -16,9 +16,8 @@ _TRAINING_SHARE = 0.3
 
 
 def entities(root: Path, wanted: Sequence[str] | None) -> list[str]:
-    chosen = choose([Path(path).stem for path in upstream() if Path(path).match("NAB/*.csv")], wanted)
-    fetch(root, ["NAB/labels.json", *(f"NAB/{name}.csv" for name in chosen)])
-    return chosen
+    names = [Path(path).stem for path in upstream() if Path(path).match("NAB/*.csv")]
+    return fetched(root, names, wanted, "NAB/labels.json", "NAB/{}.csv")
 
 
 def load(root: Path, name: str, paper: bool = False) -> Recording:

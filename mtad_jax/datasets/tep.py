@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mtad_jax.datasets.download import fetch
-from mtad_jax.datasets.reading import choose, reading
+from mtad_jax.datasets.download import fetched
+from mtad_jax.datasets.reading import reading
 from mtad_jax.datasets.recording import Recording
 from mtad_jax.metrics import Labels
 
@@ -17,9 +17,7 @@ _FAULT_STARTS = 160
 
 
 def entities(root: Path, wanted: Sequence[str] | None) -> list[str]:
-    chosen = choose(_FAULTS, wanted)
-    fetch(root, [_TRAIN, *(f"TEP/{name}_te.dat" for name in chosen)])
-    return chosen
+    return fetched(root, _FAULTS, wanted, _TRAIN, "TEP/{}_te.dat")
 
 
 def load(root: Path, name: str, paper: bool = False) -> Recording:

@@ -9,7 +9,7 @@ from mtad_jax.models.contract import Config, View
 from mtad_jax.pipeline.chain import Pipeline
 from mtad_jax.pipeline.migrations import calibration_by_step
 from mtad_jax.pipeline.registry import calibration
-from mtad_jax.pipeline.step import Block
+from mtad_jax.pipeline.step import LISTED, Block
 from mtad_jax.pipeline.threshold import RESOLUTION as RESOLUTION
 from mtad_jax.settings import ScoringConfig, Settings
 from mtad_jax.support.trees import Arrays, to_arrays
@@ -30,7 +30,7 @@ class Calibrator:
         """The fitted arrays, and the contributions of the (row, view, target) residuals that they come from."""
         block = Block(np.zeros(1, int), residual=residual[:, None], views=tuple(views))
         (fitted,), block = _pipeline(config, residual.shape[-1]).fit(block)
-        flat = {name: array for arrays in fitted.values() for name, array in arrays.items() if name != "listed"}
+        flat = {name: array for arrays in fitted.values() for name, array in arrays.items() if name != LISTED}
         return flat, block.contribution[:, 0]
 
     def __call__(self, residual: np.ndarray, position: int) -> np.ndarray:

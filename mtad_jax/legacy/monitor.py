@@ -5,11 +5,13 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from mtad_jax.online.clock import RowBatch
+from mtad_jax.online.detection import with_later_rows_read
 from mtad_jax.online.outputs import Rows
 from mtad_jax.online.runner import Runner
+from mtad_jax.online.trace import Trace
 from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.support.trees import Arrays
-from mtad_jax.thresholds import LOOKS_AHEAD
+from mtad_jax.tables import Series
 
 
 class Monitor:
@@ -21,16 +23,9 @@ class Monitor:
 
     def update(self, values: np.ndarray, advance: Callable[[float], None] = lambda rows: None) -> Rows:
         """Score the next (row, channel) readings, which may hold NaN."""
-        rows, fleet = (
-            self._runner.run([self._entity], RowBatch.of([(values, None, None)]), advance=advance).rows,
-            self._runner.fleet,
-        )
-        threshold = (
-            fleet.thresholds(self._entity, rows.score)
-            if fleet.settings.threshold.name in LOOKS_AHEAD
-            else rows.threshold
-        )
-        return rows._replace(threshold=threshold, is_anomaly=rows.is_anomaly | (rows.score > threshold))
+        rows = self._runner.run([self._entity], RowBatch.of([(values, None, None)]), advance=advance)
+        trace = Trace(self._entity, Series.plain(values), *rows.of(0))
+        return with_later_rows_read(self._runner.fleet, trace).rows
 
     def get_state(self) -> Arrays:
         return self._runner.state_of(self._entity)

@@ -68,6 +68,33 @@ def rows_missing(step: np.ndarray, interval: float | None) -> np.ndarray:
     return np.where((missing > 0) & (missing <= LONGEST_FILLED_GAP), missing, 0).astype(int)
 
 
+def _same_readings(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return ((first == second) | (np.isnan(first) & np.isnan(second))).all(-1)
+
+
+def originals(seconds: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each row, the first with its time and readings, which may be itself. A row without a time is no copy.
+
+    >>> originals(np.array([0, 1, 0, 0, np.nan]), np.array([[5.0], [5], [6], [5], [5]])).tolist()
+    [0, 1, 2, 0, 4]
+    """
+    first: dict[tuple, int] = {}
+    readings = np.where(np.isnan(values), np.nan, values + 0.0)  # equal readings then have equal bytes
+    keys = zip(seconds.tolist(), map(np.ndarray.tobytes, readings), strict=True)
+    return np.array([first.setdefault(key, row) for row, key in enumerate(keys)], int)
+
+
+def rows_seen(seconds: np.ndarray, values: np.ndarray, last: tuple[float, np.ndarray]) -> int | None:
+    """How many of these rows, in time order, end with the `last` one scored. None if they all lie before it.
+
+    Local times repeat an hour in autumn, so the last row is sought by its readings too.
+    """
+    tied, later = np.flatnonzero(seconds == last[0]), np.flatnonzero(~(seconds <= last[0]))
+    if len(copies := tied[_same_readings(values[tied], last[1])]):
+        return int(copies[-1]) + 1
+    return int(later[0]) if len(later) else None
+
+
 def regularise(
     batch: RowBatch, interval: float | None, last: tuple[np.ndarray, np.ndarray], may_repeat: np.ndarray | bool
 ) -> tuple[RowBatch, np.ndarray]:
@@ -83,7 +110,7 @@ def regularise(
     if len(tied := ((steps == 0) & may_repeat).nonzero()[0]):
         entity, now = np.searchsorted(firsts, tied, "right") - 1, batch.values[tied]
         earlier = np.where((tied == firsts[entity])[:, None], last[1][entity], batch.values[tied - 1])
-        advance[tied[((now == earlier) | (np.isnan(now) & np.isnan(earlier))).all(1)]] = 0
+        advance[tied[_same_readings(now, earlier)]] = 0
     place = advance.cumsum() - 1
     if (advance == 1).all():
         return batch, place

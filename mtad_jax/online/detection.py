@@ -48,6 +48,11 @@ def _rescored(fleet: Fleet, trace: Trace, **changes: np.ndarray) -> Trace:
     return dataclasses.replace(trace, rows=rows._replace(threshold=threshold, is_anomaly=is_anomaly))
 
 
+def with_later_rows_read(fleet: Fleet, trace: Trace) -> Trace:
+    """A rule that looks ahead gives its thresholds once all the scores are in."""
+    return _rescored(fleet, trace) if fleet.settings.threshold.name in LOOKS_AHEAD else trace
+
+
 def with_hindsight(fleet: Fleet, trace: Trace) -> Trace:
     if not (trace.context and trace.context.parts):
         return trace
@@ -74,9 +79,8 @@ def score_series(
         batch = RowBatch.of([as_rows(entities[name]) for name in members])
         scored = runner.run([*members], batch, is_last=True, advance=advance)
         for index, (name, member) in enumerate(members.items()):
-            traces[name] = Trace(member, entities[name], *scored.of(index))
-            if hindsight or fleet.settings.threshold.name in LOOKS_AHEAD:
-                traces[name] = (with_hindsight if hindsight else _rescored)(fleet, traces[name])
+            trace = Trace(member, entities[name], *scored.of(index))
+            traces[name] = (with_hindsight if hindsight else with_later_rows_read)(fleet, trace)
         return traces
 
     groups = on_every_core(of_group, group_by_rows(rows, len(fleet.channels)), rows.sum() * len(fleet.channels))

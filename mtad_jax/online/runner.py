@@ -66,8 +66,6 @@ class Runner:
         """Give each of these entities the state before the first row of the member that it names."""
         if not members:
             return
-        for member in members.values():
-            self.fleet.require_entity(member)
         for name in members:
             if name not in self.slots:
                 self.slots[name] = heapq.heappop(self._free) if self._free else len(self.slots)

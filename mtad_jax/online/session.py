@@ -9,7 +9,7 @@ import numpy as np
 
 from mtad_jax.errors import require
 from mtad_jax.online.answers import Answers
-from mtad_jax.online.clock import LiveTiming, RowBatch
+from mtad_jax.online.clock import LiveTiming, RowBatch, rows_seen
 from mtad_jax.online.events import BETWEEN_LABELS, labels_by_row
 from mtad_jax.online.outputs import Scored
 from mtad_jax.online.runner import Runner
@@ -104,14 +104,10 @@ class Session:
         last, seconds = self._clock([entity]), series.row_seconds
         if seconds is None or entity not in self._latest:
             return series
-        # Local times repeat an hour in autumn, so the last row is sought by its readings too.
-        tied = np.flatnonzero(seconds == last["seconds"])
-        seen = [row for row in tied if np.array_equal(series.values[row], last["values"][0], equal_nan=True)]
-        later = np.flatnonzero(~(seconds <= last["seconds"]))
-        if not seen and not len(later):
+        if (seen := rows_seen(seconds, series.values, (last["seconds"][0], last["values"][0]))) is None:
             ahead = f"the state is {duration(last['seconds'][0] - seconds[-1])} ahead of {entity}'s last row"
             self._warn_once("ahead", f"{ahead}, so no row counts as new. If a clock was wrong, remove the state.")
-        return series.between(int(seen[-1] + 1 if seen else later[0] if len(later) else len(seconds)), len(seconds))
+        return series.between(len(seconds) if seen is None else seen, len(seconds))
 
     def catch_up(self, entities: Mapping[str, Series], advance: Callable[[float], None]) -> list[Trace]:
         """Score those of each series' rows that come after the entity's last."""

@@ -1,6 +1,8 @@
 """Entities that fall silent while the fleet goes on. The `silent` condition sees only gaps that have ended."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +10,45 @@ from mtad_jax.online.events import SILENT, Event
 from mtad_jax.online.trace import Trace
 from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.support.clocks import duration
+
+_LEAST_GAP_STEPS, _MOST_GAPS = 5, 100
+_SHARED = 0.8  # of an entity's gap, in which no other had a row either
+_OUT_OF_TURN_SECONDS = 10.0  # by which one entity's pushed rows may trail the others', however far back they lie
+
+
+class FleetClock(NamedTuple):
+    """How far a fleet's rows have got, and the `gaps` in which none came. Those are no entity's silence."""
+
+    latest: float
+    gaps: list[list[float]]
+
+    def with_gaps_in(self, seconds: np.ndarray, step: float) -> "FleetClock":
+        """`seconds` are the times of all entities' next rows."""
+        times = np.unique(np.append(seconds[seconds > self.latest], self.latest))
+        places = np.flatnonzero(np.diff(times) > _LEAST_GAP_STEPS * step)
+        found = [times[index : index + 2].tolist() for index in places if np.isfinite(times[index])]
+        return self._replace(gaps=(self.gaps + [gap for gap in found if gap not in self.gaps])[-_MOST_GAPS:])
+
+    def _in_gaps(self, start: float, stop: float) -> float:
+        return sum(max(min(stop, last) - max(start, first), 0) for first, last in self.gaps)
+
+    def shares(self, start: float, stop: float) -> bool:
+        """Whether the whole fleet had the gap."""
+        return self._in_gaps(start, stop) >= _SHARED * (stop - start)
+
+    def quiet(self, last: float, now: float, blind_until: float) -> float:
+        """The seconds that count since an entity's `last` row. If nobody sent any, none before `blind_until` do."""
+        return now - last - self._in_gaps(last, now) - max(min(now, blind_until) - max(self.latest, last), 0)
+
+
+def median_clock(clocks: Sequence[float]) -> float:
+    """How far entities that each keep their own time have got. One wrong clock can't move it."""
+    return sorted(clocks)[len(clocks) // 2] if clocks else -math.inf
+
+
+def quiet_by_own_clock(clock: float, fleet_clock: float, unheard: float, delay: float) -> float:
+    """For pushed rows: the wall clock's seconds since the entity was heard, or how far it is behind the fleet."""
+    return max(unheard - delay, fleet_clock - clock if unheard >= _OUT_OF_TURN_SECONDS else 0)
 
 
 def silent_entities(fleet: Fleet, heard: Mapping[str, float]) -> list[str]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mtad_jax.pipeline.stacking import unstack
-from mtad_jax.pipeline.step import Block, Step
+from mtad_jax.pipeline.step import LISTED, Block, Step
 from mtad_jax.support.trees import Arrays
 
 ByStep = dict[str, Arrays]
@@ -24,7 +24,7 @@ class Pipeline(NamedTuple):
             if step.fit_transform:
                 params, block = step.fit_transform(block)
             else:
-                params = step.fit(block) if step.fit else {"listed": np.ones(len(learnt), bool)}
+                params = step.fit(block) if step.fit else {LISTED: np.ones(len(learnt), bool)}
             entities = [unstack(params, index) for index in range(len(learnt))]
             for by_step, arrays in zip(learnt, entities, strict=True):
                 by_step |= {name: arrays} if arrays else {}

@@ -147,8 +147,9 @@ def _calibrated(fleet: Fleet, entities: Sequence[_Entity], fleet_size: int) -> I
     calibrations, _ = Pipeline(after_the_model(settings)).fit(block)
     for index, (entity, calibration) in enumerate(zip(entities, calibrations, strict=True)):
         job, final, steps = entity.job, entity.final, dict(entity.learnt)
-        references = {"paper": Reference.of(errors[:, index], settings.threshold, PAPER_RESOLUTION)}
-        references[settings.scoring.method] = Reference(**calibration.pop("threshold"))
+        references = {str(settings.scoring.method): Reference(**calibration.pop("threshold"))}
+        if "paper" not in references:
+            references["paper"] = Reference.of(errors[:, index], settings.threshold, PAPER_RESOLUTION)
         history, prepared = keep_history(job.series, job.ends, model.config.window), steps.pop("preparation")
         scaler, preprocessing = Scaler._make(map(prepared.get, Scaler._fields)), Preprocessing.from_arrays(prepared)
         fitted = Fitted(final.params, scaler, history, calibration, references, preprocessing, steps)

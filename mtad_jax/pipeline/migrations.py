@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mtad_jax.pipeline.filters import median_of_blocks
+from mtad_jax.pipeline.step import LISTED
 from mtad_jax.support.trees import Arrays, by_first_name
 
 # The calibration steps' parameters shared one dict.
@@ -24,7 +25,6 @@ _LEARNT = {
     "whitening": "whitener",
 }
 _STEP_OF = {name: step for step, names in _LEARNT.items() for name in names.split()}
-_LISTED = {"listed": np.array(True)}
 _GROUPS = {"habits": "preprocessing", "conditions": "steps"}
 # What stood before the names in each step's state. Those of a step that isn't here had `filters:`, or its own name.
 _STATE_PREFIXES = {
@@ -49,7 +49,8 @@ def calibration_by_step(arrays: Arrays) -> dict[str, Arrays]:
     by_step = by_first_name(
         {f"{_STEP_OF[name]}:{name}" if name in _STEP_OF else name: part for name, part in arrays.items()}
     )
-    return by_step | (dict.fromkeys(("masking", "bias_watch"), _LISTED) if arrays.keys() & _STEP_OF else {})
+    unlisted = ("masking", "bias_watch") if arrays.keys() & _STEP_OF else ()
+    return by_step | {step: {LISTED: np.array(True)} for step in unlisted}
 
 
 def upgraded_state(saved: Mapping[str, np.ndarray], initial: Arrays) -> Mapping[str, np.ndarray]:

@@ -5,23 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mtad_jax.parallel.grouping import similar_lengths
 from mtad_jax.support.trees import Arrays
 
 _VALUES_A_BLOCK, _LEAST_ROWS = 2**18, 32  # a model's window counts too, however short the block
 
 
-def group_by_rows(rows: np.ndarray, channels: int, padding: float = 0.25) -> Iterator[np.ndarray]:
-    """Indices of the entities that can share a block. Each falls short of its group's longest by at most `padding`.
-
-    >>> [group.tolist() for group in group_by_rows(np.array([90, 10, 0, 100]), channels=8)]
-    [[3, 0], [1]]
-    """
-    order = (-rows).argsort(kind="stable")[: np.count_nonzero(rows)]
-    while len(order):
-        longest = int(rows[order[0]])
-        group = order[: max(_VALUES_A_BLOCK // (max(longest, _LEAST_ROWS) * channels), 1)]
-        yield (group := group[rows[group] >= (1 - padding) * longest])
-        order = order[len(group) :]
+def group_by_rows(rows: np.ndarray, channels: int) -> Iterator[np.ndarray]:
+    """Indices of the entities that can share a block of bounded size."""
+    return similar_lengths(rows, lambda longest: _VALUES_A_BLOCK // (max(longest, _LEAST_ROWS) * channels))
 
 
 class BlockPlan(NamedTuple):

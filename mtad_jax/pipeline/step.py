@@ -10,6 +10,7 @@ from mtad_jax.pipeline.stacking import stack
 from mtad_jax.support.trees import Arrays
 
 _UNSET = np.empty(0)
+LISTED = "listed"  # the one parameter of a step that learns nothing, by which a saved model names it
 
 
 class Evidence(NamedTuple):

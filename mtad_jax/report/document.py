@@ -19,6 +19,7 @@ from mtad_jax.report.reasons import how_long, in_column_order, reason
 from mtad_jax.report.shell import render
 from mtad_jax.report.subject import Subject
 from mtad_jax.report.time_axis import zone_offset
+from mtad_jax.support.clocks import median_step
 from mtad_jax.support.files import write_text
 
 _METRICS = {"auc_pr": "AUC-PR", "f1": "F1", "precision": "Precision", "recall": "Recall", "fpr": "False-positive rate"}
@@ -64,9 +65,7 @@ def _records(
     fleet: Fleet, events: Sequence[Event], traces: Mapping[str, Trace], subjects: Mapping[str, Subject]
 ) -> Iterator[dict[str, Any]]:
     clocks = {name: trace.row_seconds for name, trace in traces.items() if trace.row_seconds is not None}
-    intervals = {
-        name: float(np.median(np.diff(seconds))) if len(seconds) > 1 else 0 for name, seconds in clocks.items()
-    }
+    intervals = {name: float(np.nan_to_num(median_step(seconds))) for name, seconds in clocks.items()}
     for rank, index in _by_importance(events):
         event, subject = events[index], subjects.get(events[index].entity)
         offset = zone_offset(like) if (like := subject or next(iter(subjects.values()), None)) else 0

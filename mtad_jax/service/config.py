@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from mtad_jax.errors import InputError, require
-from mtad_jax.support.clocks import DAY, HOUR, WEEK
+from mtad_jax.settings import of_threshold
+from mtad_jax.support.clocks import parse_duration
 
 Options = Mapping[str, Any]  # by flag, without its dashes and with underscores
 
@@ -28,19 +29,7 @@ DEFAULTS = {
     "merge_gap": "0",
 }
 MOST_STEPS = 1_000_000
-_UNITS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": HOUR, "d": DAY, "w": WEEK, "y": 365 * DAY}
 _ENOUGH_ROWS, _FEWEST_ROWS = 300, 30
-
-
-def seconds_in(text: object, flag: str) -> float:
-    """
-    >>> seconds_in("1h30m", "--step"), seconds_in("15", "--step"), seconds_in("500ms", "--step")
-    (5400.0, 15.0, 0.5)
-    """
-    given = re.sub(r"^([\d.]+)$", r"\1s", str(text).replace(" ", ""))
-    part = r"(\d{1,12}(?:\.\d+)?)(ms|min|[smhdwy])"
-    require(re.fullmatch(f"({part})+", given), f"{flag} takes a time such as 30s, 5m, 12h or 14d, not {text!r}.")
-    return round(sum(float(number) * _UNITS[unit] for number, unit in re.findall(part, given)), 3)
 
 
 def is_loopback(host: str) -> bool:
@@ -59,7 +48,7 @@ def _flag(name: str) -> str:
 
 
 def _time(options: Options, name: str) -> float:
-    return seconds_in(_given(options, name), _flag(name))
+    return round(parse_duration(_given(options, name), _flag(name)), 3)
 
 
 def _count(options: Options, name: str, least: int) -> int:
@@ -198,7 +187,7 @@ class ServiceConfig:
 
     @property
     def thresholding(self) -> dict[str, Any]:
-        return {name: value for name, value in self.overrides.items() if name.startswith("threshold.")}
+        return of_threshold(self.overrides)
 
     @classmethod
     def of(cls, options: Options) -> "ServiceConfig":

@@ -1,4 +1,4 @@
-"""Entities that send no rows: they are silent, and later retired."""
+"""Keeps the events of silent entities in the store, and retires them. `online/silence.py` has the rules."""
 
 import math
 import time
@@ -7,15 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from mtad_jax.online.events import SILENT, Event
+from mtad_jax.online.silence import FleetClock, median_clock, quiet_by_own_clock
 from mtad_jax.service.entity_registry import EntityRegistry
 from mtad_jax.service.store.records import Entity, StoredEvent
 from mtad_jax.support.clocks import duration, is_date
 from mtad_jax.support.progress import log
 
-_LEAST_GAP_STEPS, _MOST_GAPS = 5, 100
 _NOTICEABLE = 0.02  # of a silence, by which it must have grown to be stored again
-_SHARED = 0.8  # of an entity's gap, in which no other had a row either
-_OUT_OF_TURN_SECONDS = 10.0  # by which one entity's pushed rows may trail the others', however far back they lie
 
 
 def _lasting(event: StoredEvent, until: float) -> StoredEvent:
@@ -27,25 +25,15 @@ def _lasting(event: StoredEvent, until: float) -> StoredEvent:
 class Silence:
     def __init__(self, registry: EntityRegistry) -> None:
         self._registry, self._config, self._started = registry, registry.config, time.time()
-        self.latest = max((entity.last for entity in registry.entities.values() if entity.last), default=-math.inf)
-        self._fleet_gaps: list[list[float]] = registry.database.note("fleet_gaps") or []
+        latest = max((entity.last for entity in registry.entities.values() if entity.last), default=-math.inf)
+        self._fleet = FleetClock(latest, registry.database.note("fleet_gaps") or [])
 
-    def note_fleet(self, seconds: np.ndarray) -> None:
+    def note_fleet(self, seconds: np.ndarray, step: float) -> None:
         """Takes the times of all entities' next rows. Where the whole fleet has a gap, Prometheus had stopped."""
-        assert self._config.source
-        times = np.unique(np.append(seconds[seconds > self.latest], self.latest))
-        places = np.flatnonzero(np.diff(times) > _LEAST_GAP_STEPS * self._config.source.step)
-        gaps = [times[index : index + 2].tolist() for index in places if np.isfinite(times[index])]
-        if gaps := [gap for gap in gaps if gap not in self._fleet_gaps]:
+        if (fleet := self._fleet.with_gaps_in(seconds, step)) != self._fleet:
             with self._registry.changing():
-                self._registry.database.set_note("fleet_gaps", known := (self._fleet_gaps + gaps)[-_MOST_GAPS:])
-            self._fleet_gaps = known
-
-    def _in_fleets_gaps(self, start: float, stop: float) -> float:
-        return sum(max(min(stop, last) - max(start, first), 0) for first, last in self._fleet_gaps)
-
-    def _is_the_fleets(self, start: float, stop: float) -> bool:
-        return len(self._registry.entities) > 1 and self._in_fleets_gaps(start, stop) >= _SHARED * (stop - start)
+                self._registry.database.set_note("fleet_gaps", fleet.gaps)
+            self._fleet = fleet
 
     def _open_one(self, entity: Entity) -> StoredEvent | None:
         return next((event for event in self._registry.open.get(entity.name, ()) if event.kind == SILENT), None)
@@ -55,17 +43,16 @@ class Silence:
 
     def heard(self, entity: Entity, dates: np.ndarray, after_gaps: Sequence[int]) -> None:
         """`after_gaps` are the rows that end a long gap, which may have passed while the service was down."""
-        self.latest, ended = max(self.latest, float(dates.max())), []
+        self._fleet, ended = self._fleet._replace(latest=max(self._fleet.latest, float(dates.max()))), []
         if event := self._open_one(entity):
             ended.append(_lasting(event, max(float(dates[0]), event.start_time)))
         newest = max(filter(is_date, (entity.last or 0, entity.highest_clock or 0)), default=0.0)
         for row in after_gaps:
-            start, stop = (
-                float(dates[:row].max(initial=newest)),
-                float(dates[row]),
-            )  # a late row leaves no gap behind it
+            # A late row leaves no gap behind it.
+            start, stop = float(dates[:row].max(initial=newest)), float(dates[row])
             is_long = start and stop - start > (entity.silence_limit or 0)
-            if is_long and (row or not event) and not self._is_the_fleets(start, stop):
+            is_shared = len(self._registry.entities) > 1 and self._fleet.shares(start, stop)
+            if is_long and (row or not event) and not is_shared:
                 ended.append(_lasting(self._new(entity, start, entity.next_row + row), stop))
         for gap_event in ended:
             gap_event.closed_at = time.time()
@@ -92,29 +79,21 @@ class Silence:
         """`now` is the last step's time. If nobody has had a row, only the time since `blind_until` counts."""
         with self._registry.lock:
             for entity in list(self._registry.entities.values()):
-                last = entity.last or now
-                unseen = max(min(now, blind_until) - max(self.latest, last), 0)
-                quiet = now - last - self._in_fleets_gaps(last, now) - unseen
+                quiet = self._fleet.quiet(entity.last or now, now, blind_until)
                 self._judge(entity, now, quiet, quiet)
 
     def check_pushers(self) -> None:
-        """By the wall clock, and by how far the fleet's median has got, which one wrong clock can't move."""
         with self._registry.lock:
             entities, now = list(self._registry.entities.values()), time.time()
             dated = {
                 entity.name: clock for entity in entities if is_date(clock := entity.highest_clock or entity.clock or 0)
             }
-            heard = [
-                entity.name
-                for entity in entities
-                if entity.name in dated and entity.next_row and not self._open_one(entity)
-            ]
-            fleet_clock = sorted(dated[name] for name in heard)[len(heard) // 2] if heard else -math.inf
+            sending = (entity.name for entity in entities if entity.next_row and not self._open_one(entity))
+            fleet_clock = median_clock([dated[name] for name in sending if name in dated])
             for entity in entities:
                 unheard, quiet = now - max(entity.heard_at, self._started), 0.0
                 if entity.name in dated:
-                    behind = fleet_clock - dated[entity.name] if unheard >= _OUT_OF_TURN_SECONDS else 0
-                    quiet = max(unheard - self._config.delay, behind)
+                    quiet = quiet_by_own_clock(dated[entity.name], fleet_clock, unheard, self._config.delay)
                 self._judge(entity, (entity.last or now) + quiet, quiet, unheard)
 
     def expect_given_fleet(self, first_second: float) -> None:

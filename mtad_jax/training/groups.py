@@ -11,6 +11,7 @@ import numpy as np
 
 from mtad_jax.models.contract import Model, parameter_shapes
 from mtad_jax.parallel import devices
+from mtad_jax.parallel.grouping import similar_lengths
 from mtad_jax.settings import TrainingConfig
 from mtad_jax.support.trees import nbytes
 
@@ -109,20 +110,6 @@ def _working_bytes(model: Model, config: TrainingConfig) -> int:
     return 4 * nbytes(params) + nbytes(saved)
 
 
-def _by_length(jobs: Sequence[Job]) -> list[list[Job]]:
-    """Longest first, cut wherever padding would exceed a quarter of the array."""
-    bands: list[list[Job]] = []
-    held = 0
-    for job in sorted(jobs, key=lambda job: (-len(job.series), job.name)):
-        padded = bands[-1][0].series.nbytes * (len(bands[-1]) + 1) if bands else 0
-        if not bands or padded - held - job.series.nbytes > max(padded / 4, _HARMLESS_PADDING):
-            bands.append([])
-            held = 0
-        bands[-1].append(job)
-        held += job.series.nbytes
-    return bands
-
-
 def _rounded_up(rows: int) -> int:
     """By at most a quarter, or to 256, so that tables of about one length share a compiled program.
 
@@ -136,8 +123,10 @@ def _rounded_up(rows: int) -> int:
 def make_groups(jobs: Sequence[Job], model: Model, config: TrainingConfig) -> list[Group]:
     """Groups of similar length that fit in memory. Those cut from one band share a shape, and so one compilation."""
     device_count, working = devices.mesh().size, _working_bytes(model, config)
-    groups = []
-    for band in _by_length(jobs):
+    jobs, groups = sorted(jobs, key=lambda job: job.name), []
+    harmless = _HARMLESS_PADDING / (4 * model.config.channels)
+    for indices in similar_lengths(np.array([len(job.series) for job in jobs], int), harmless=harmless):
+        band = [jobs[index] for index in indices]
         longest = band[0].series
         fitting = max(int(_memory_budget(config) // (longest.nbytes + 4 * len(longest) + working)), 1)
         parts = math.ceil(len(band) / (fitting * device_count))

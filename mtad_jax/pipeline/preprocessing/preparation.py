@@ -13,6 +13,7 @@ from mtad_jax.pipeline.preprocessing.trimming import find_faults
 from mtad_jax.pipeline.stacking import ragged, side_by_side, stack
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import DataConfig, Settings
+from mtad_jax.support.clocks import median_step
 from mtad_jax.support.trees import Arrays, to_arrays, under
 
 LEAST_WINDOWS = 10
@@ -59,8 +60,7 @@ def _learn(
     values: np.ndarray, seconds: np.ndarray, usable: np.ndarray, config: DataConfig, window: int
 ) -> tuple[Arrays, Arrays]:
     """One entity's parameters, and its fields of the block."""
-    steps = np.diff(np.unique(seconds))
-    interval = np.array(np.median(steps) if len(steps) else np.nan)
+    interval = np.array(median_step(seconds))
     if config.drop_absurd:
         values = np.where(absurd_readings(values), np.nan, values)
     found = counters.find_counters(values) if config.counters else np.empty(0, int)
@@ -69,7 +69,7 @@ def _learn(
     values = np.where(usable[:, None], _fill_with_constant(values, config), np.nan)
     season, explained = None, np.zeros(1)
     if config.seasons:
-        season, explained = fit_season(values, seconds if len(steps) else None, float(interval))
+        season, explained = fit_season(values, None if np.isnan(interval) else seconds, float(interval))
     plain, mean = values - explained, np.nansum(values, 0) / np.maximum(np.isfinite(values).sum(0), 1)
 
     set_aside, kept = find_faults(plain, window) if config.trim else np.empty((0, 3), int), usable.copy()

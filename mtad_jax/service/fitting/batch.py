@@ -48,11 +48,8 @@ def _series(arrival: Arrival, layout: Layout) -> Series:
 def fit_batch(config: ServiceConfig, members: Sequence[History]) -> dict[str, Any]:
     """Returns the message for the service."""
     layout = _layout(config, members[0].arrival.columns)
-    entities, usable = {member.arrival.entity: _series(member.arrival, layout) for member in members}, {}
-    for history, (name, series) in zip(members, entities.items(), strict=True):
-        usable[name] = np.ones(len(series.values), bool)
-        for start, stop in history.left_out:
-            usable[name][series.place[start:stop].min() : series.place[start:stop].max() + 1] = False
+    entities = {member.arrival.entity: _series(member.arrival, layout) for member in members}
+    usable = {name: member.usable(entities[name].place) for name, member in zip(entities, members, strict=True)}
     detector = _detector(config).fit_table(Table(entities, layout, fleet=True), usable)
     detector.save(models_folder(config) / (model := secrets.token_hex(6)))
     fitted = [

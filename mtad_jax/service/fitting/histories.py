@@ -28,6 +28,13 @@ class History(NamedTuple):
     keys: list[str]  # of Prometheus's series
     left_out: Sequence[tuple[int, int]] = ()  # ranges of rows, without their ends
 
+    def usable(self, place: np.ndarray) -> np.ndarray:
+        """Marks the rows to learn from, among those at whose `place` the given ones lie."""
+        usable = np.ones(place.max(initial=-1) + 1, bool)
+        for start, stop in self.left_out:
+            usable[place[start:stop].min() : place[start:stop].max() + 1] = False
+        return usable
+
 
 def _lively(arrival: Arrival) -> Arrival:
     """Without channels that have hardly begun, or have long ended."""

@@ -41,9 +41,7 @@ def _batches(config: ServiceConfig, database: Database, found: Iterable[History]
     batch, batch_kind = list[History](), None
     for history in found:
         history = histories.without_alerts(database, history, patience)
-        usable = np.ones(len(history.dates), bool)
-        for start, stop in history.left_out:
-            usable[start:stop] = False
+        usable = history.usable(np.arange(len(history.dates)))
         if (rows := int(usable.sum()) * bool(history.arrival.columns)) < config.least_rows:
             _say(short={history.arrival.entity: rows})
             continue

@@ -9,8 +9,9 @@ import numpy as np
 
 from mtad_jax.errors import InputError, require
 from mtad_jax.online.answers import Answers
+from mtad_jax.online.clock import originals
 from mtad_jax.online.events import BETWEEN_LABELS
-from mtad_jax.service.arrivals import Arrival
+from mtad_jax.service.arrivals import Arrival, under
 from mtad_jax.service.entity_registry import EntityRegistry
 from mtad_jax.service.health import Health
 from mtad_jax.service.http.pushed_rows import BodyReader, TooMuch, refusal, require_name
@@ -33,11 +34,11 @@ class _Pushed(NamedTuple):
 
 
 class _Sorted(NamedTuple):
-    """One entity's rows of a request. Exact copies share a key."""
+    """One entity's rows of a request. They are numbered after the stored rows that they may be copies of."""
 
-    keys: list[tuple]
-    answers: dict[tuple, dict[str, Any]]  # of those that came before
-    fresh: dict[tuple, _Pushed]
+    originals: list[int]
+    answers: dict[int, dict[str, Any]]  # of those that came before
+    fresh: dict[int, _Pushed]
     first: int  # the entity's next row
 
 
@@ -76,23 +77,27 @@ class Receiver:
             )
         return pushed
 
-    def _answered_before(self, entity: Entity, pushed: list[_Pushed]) -> dict[tuple, dict[str, Any]]:
-        """By time and readings. A client that got no answer can send its rows again, and they count once."""
-        times, log = [sent.seconds for sent in pushed if sent.has_time], self._registry.rows
-        if not times or entity.highest_clock is None or min(times) > entity.highest_clock:
-            return {}
-        if not (span := log.numbers_between(entity, min(times), max(times))):
-            return {}
+    def _stored(self, entity: Entity, seconds: np.ndarray) -> tuple[Arrival, list[dict[str, Any]]] | None:
+        """The rows from those times, and their answers. A client that got no answer can send its rows again."""
+        times, log = seconds[~np.isnan(seconds)], self._registry.rows
+        if not len(times) or entity.highest_clock is None or times.min() > entity.highest_clock:
+            return None
+        if not (span := log.numbers_between(entity, times.min(), times.max())):
+            return None
         logged, scored = log.as_they_came(entity, *span), log.as_scored(entity, *span)
         assert logged
         answers = dict(zip(scored[0].tolist(), _fields(scored[2]), strict=True)) if scored else {}
-        rows = zip(logged.numbers.tolist(), logged.arrival.seconds.tolist(), logged.arrival.values, strict=True)
-        return {(seconds, values.tobytes()): answers.get(number, self._unscored) for number, seconds, values in rows}
+        return logged.arrival, [answers.get(number, self._unscored) for number in logged.numbers.tolist()]
 
     def _sorted(self, name: str, pushed: list[_Pushed]) -> _Sorted:
-        entity = self._registry.entity(name, {})
-        keys = [(sent.seconds, sent.row.values.tobytes()) if sent.has_time else (sent.place,) for sent in pushed]
-        answers = self._answered_before(entity, pushed)
+        entity, answers = self._registry.entity(name, {}), {}
+        seconds = np.array([sent.seconds if sent.has_time else math.nan for sent in pushed])
+        values = np.array([sent.row.values for sent in pushed])
+        if stored := self._stored(entity, seconds):
+            earlier, answers = stored[0], dict(enumerate(stored[1]))
+            seconds = np.concatenate([earlier.seconds, seconds])
+            values = np.concatenate([under(self._given.fleet.channels, [(earlier.columns, earlier.values)]), values])
+        keys = originals(seconds, values)[len(answers) :].tolist()
         fresh = {key: sent for key, sent in zip(keys, pushed, strict=True) if key not in answers}
         times = [sent.seconds for sent in fresh.values() if sent.has_time]
         if name == self._unnamed and (len(set(times)) < len(times) or entity.clock in times[:1]):
@@ -113,7 +118,7 @@ class Receiver:
             rows.answers.update(zip(rows.fresh, fields or [self._unscored] * len(rows.fresh), strict=True))
         for name, rows in by_entity.items():
             named = {"entity": name} if self._given.layout.fleet or name != self._unnamed else {}
-            for number, (key, sent) in enumerate(zip(rows.keys, pushed[name], strict=True), rows.first):
+            for number, (key, sent) in enumerate(zip(rows.originals, pushed[name], strict=True), rows.first):
                 answers[sent.place] = named | {"time": sent.row.time if sent.has_time else number} | rows.answers[key]
         return answers
 

@@ -55,7 +55,7 @@ class Poller:
     def _store(self, page: Page) -> None:
         registry, silence, arrivals = self._registry, self._intake.silence, self._new_rows(page.arrivals)
         if arrivals:
-            silence.note_fleet(np.concatenate([arrival.seconds for arrival in arrivals]))
+            silence.note_fleet(np.concatenate([arrival.seconds for arrival in arrivals]), self._source.step)
         for start in range(0, len(arrivals), _ENTITIES_AT_ONCE):
             with registry.changing():
                 self._intake.take(arrivals[start : start + _ENTITIES_AT_ONCE])

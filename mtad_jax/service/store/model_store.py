@@ -13,6 +13,7 @@ from mtad_jax.online.runner import Runner
 from mtad_jax.online.session import live_runner, require_causal
 from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.service.config import ServiceConfig
+from mtad_jax.settings import require_changeable
 from mtad_jax.support import checkpoints
 from mtad_jax.support.clocks import duration
 from mtad_jax.tables import Layout
@@ -33,10 +34,10 @@ def models_folder(config: ServiceConfig) -> Path:
 
 def require_settings_suit(config: ServiceConfig) -> None:
     """Before any work, and not in the background an hour later."""
-    if not config.model:
+    if config.model:
+        require_changeable(config.overrides)
+    else:
         require_causal(registry.settings_for("auto", 1, overrides=config.overrides).threshold.name, "serve")
-    for name in config.overrides if config.model else ():
-        require(name in config.thresholding, f"{name} was fixed by fit. Only threshold settings can change afterwards.")
 
 
 class ModelStore:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import polars as pl
 
+from mtad_jax.support.clocks import DURATIONS
+
 _NUMBER = r"[-+\u2212]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?"
 _UNIT = r"(?:%[A-Z]|[A-Za-zµμ°ºΩ‰℃])[A-Za-zµμ°Ω²³/ ]{0,15}?[23]?"
 _CELL = rf"^\s*[$€£¥]?({_NUMBER})\s*({_UNIT})\s*$"
@@ -13,8 +15,6 @@ _LARGE = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12, "P": 1e15}
 _BINARY = {f"{prefix}i": 1024.0**power for power, prefix in enumerate("KMGTP", 1)}
 _SMALL = {"n": 1e-9, "µ": 1e-6, "μ": 1e-6, "u": 1e-6, "m": 1e-3, "c": 1e-2, "h": 1e2}
 _COUNTS = _LARGE | _BINARY | {"Mil": 1e6, "Bil": 1e9, "Tri": 1e12}
-_DURATIONS = {"sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hr": 3600, "hour": 3600}
-_DURATIONS |= {"d": 86_400, "day": 86_400, "week": 604_800, "year": 31_536_000}
 
 
 class _Unit(NamedTuple):
@@ -32,8 +32,7 @@ for _name in ("s", "W", "Wh", "V", "VA", "A", "Hz", "Pa", "J", "N", "g", "m", "L
     _UNITS |= _family(_name, _Unit(_name), _LARGE | _SMALL)
 for _name, _bytes in (("B", 1), ("bytes", 1), ("b", 1 / 8), ("bit", 1 / 8)):
     _UNITS |= _family(_name, _Unit("B", _bytes), _LARGE | _BINARY)
-for _name, _seconds in _DURATIONS.items():
-    _UNITS |= dict.fromkeys((_name, _name + "s" * (len(_name) > 1)), _Unit("s", _seconds))
+_UNITS |= {name: _Unit("s", seconds) for name, seconds in DURATIONS.items()}
 _UNITS |= dict.fromkeys(("°C", "ºC", "℃"), _Unit("°C")) | dict.fromkeys(("°F", "ºF"), _Unit("°C", 5 / 9, -160 / 9))
 _UNITS |= {"bar": _Unit("Pa", 1e5), "mbar": _Unit("Pa", 100), "psi": _Unit("Pa", 6894.757)}
 _PLAIN = ("req", "ops", "op", "io", "rd", "wr", "p", "c", "msg", "rpm", "ppm", "dB", "dBm", "C", "F")

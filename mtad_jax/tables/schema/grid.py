@@ -1,14 +1,11 @@
 """Readings at their own times, put on one grid by holding the last value."""
 
-import re
-
 import numpy as np
 import polars as pl
 
-from mtad_jax.errors import InputError, require
-from mtad_jax.support.clocks import DAY, HOUR, duration
+from mtad_jax.errors import require
+from mtad_jax.support.clocks import DAY, HOUR, duration, parse_duration
 from mtad_jax.tables.parsing.decoding import require_fits
-from mtad_jax.tables.parsing.units import conversion
 
 SLICE = 2**18  # rows
 _ALIGNED = 0.8  # of the cells, which a table that needs no grid fills
@@ -21,18 +18,10 @@ _ROUND_STEPS = np.array(
 _MOST_CELLS_A_READING, _HARMLESS_CELLS = 50, 2**24
 
 
-def seconds_of(interval: str | float | None) -> float | None:
-    """
-    >>> seconds_of("5m"), seconds_of("1.5 h"), seconds_of("250ms"), seconds_of(30)
-    (300.0, 5400.0, 0.25, 30.0)
-    """
-    if interval is None:
-        return None
-    found = re.fullmatch(r"(\d*\.?\d+)\s*([a-z]*)", str(interval).strip())
-    scale = found and conversion("min" if found[2] == "m" else found[2], "s")
-    if not (found and scale and float(found[1]) * scale[0] >= 1e-3):
-        raise InputError(f"--interval takes a time of 1ms or more, such as 30s, 5min or 1h, not {interval!r}.")
-    return float(found[1]) * scale[0]
+def seconds_of(interval: str | float) -> float:
+    seconds = parse_duration(interval, "--interval")
+    require(seconds >= 1e-3, f"--interval takes a time of 1ms or more, such as 30s, 5min or 1h, not {interval!r}.")
+    return seconds
 
 
 def distinct(frame: pl.DataFrame) -> pl.DataFrame:

@@ -124,9 +124,10 @@ def widen(sheet: Sheet, options: ReadOptions, layout: Layout | None) -> Wide | N
     seconds, order = _seconds(sheet, time, options, layout)
     long = pl.DataFrame({"seconds": seconds, "channel": channel, "value": value})
     long = long.with_columns(entity=entity_names(frame[shape.entity], source) if shape.entity else pl.lit(0, pl.UInt8))
-    step = grid.seconds_of(options.interval) or (
-        layout.grid if layout and layout.value_column else grid.needed_step(long)
-    )
+    if options.interval is not None:
+        step: float | None = grid.seconds_of(options.interval)
+    else:
+        step = layout.grid if layout and layout.value_column else grid.needed_step(long)
     wide = grid.pivot(long, len(channels), step, source)
 
     if not step and (lost := len(long) - sum(wide[name].count() for name in wide.columns[2:])) > 0.01 * len(long):
