@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-_LEAST_FILLED = 0.75
+_MOST_PADDING = 0.25  # of a group's array
 
 
 def similar_lengths(
@@ -12,8 +12,7 @@ def similar_lengths(
 ) -> Iterator[np.ndarray]:
     """Groups of indices, longest first, without the entities that have no rows.
 
-    Each member has three quarters of its group's longest rows, unless the group's padding is within `harmless` rows.
-    `most(longest)` limits a group's size.
+    A group's padding is at most a quarter of its array, or `harmless` rows. `most(longest)` limits its size.
 
     >>> [group.tolist() for group in similar_lengths(np.array([90, 10, 0, 100]))]
     [[3, 0], [1]]
@@ -22,6 +21,6 @@ def similar_lengths(
     while len(order):
         longest = int(rows[order[0]])
         group = order[: max(most(longest), 1)] if most else order
-        fits = (rows[group] >= _LEAST_FILLED * longest) | ((longest - rows[group]).cumsum() <= harmless)
-        yield (group := group[fits])
+        allowed = np.maximum(_MOST_PADDING * longest * np.arange(1, len(group) + 1), harmless)
+        yield (group := group[(longest - rows[group]).cumsum() <= allowed])
         order = order[len(group) :]

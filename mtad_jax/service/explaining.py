@@ -55,11 +55,7 @@ def explain(log: RowLog, entity: Entity, scorer: Scorer, event: StoredEvent) -> 
         return
     moved = Event(start, end, start + int(trace.severity[start : end + 1].argmax()), kind=event.kind)
     if event.kind == ANOMALY:
-        moved.blame = {
-            name: share
-            for name, share in zip(event.channels, event.shares, strict=True)
-            if name in scorer.fleet.channels
-        }
+        moved.blame = {name: share for name, share in event.blame.items() if name in scorer.fleet.channels}
         if moved.blame:
             event.reason = reason(scorer.fleet, trace, moved) if event.severity else "a condition raised this alert."
         return

@@ -12,7 +12,8 @@ _FIRST_SATURDAY_NOON = 2.5 * DAY  # of 1970
 _WORDS = {"sec": 1, "second": 1, "min": 60, "minute": 60, "hr": HOUR, "hour": HOUR, "day": DAY, "week": WEEK}
 _WORDS |= {"year": 365 * DAY}
 DURATIONS = _WORDS | {f"{word}s": seconds for word, seconds in _WORDS.items()} | {"h": HOUR, "d": DAY}
-_TYPED = DURATIONS | {"us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "w": WEEK, "y": 365 * DAY}
+_TYPED = DURATIONS | {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "cs": 1e-2, "s": 1, "hs": 1e2, "ks": 1e3}
+_TYPED |= {"m": 60, "w": WEEK, "y": 365 * DAY}
 
 
 def parse_duration(text: object, name: str) -> float:
@@ -21,8 +22,8 @@ def parse_duration(text: object, name: str) -> float:
     >>> [parse_duration(text, "--step") for text in ("1h30m", "1.5 hours", 15, "500ms")]
     [5400.0, 5400.0, 15.0, 0.5]
     """
-    given = re.sub(r"^([\d.]+)$", r"\1s", str(text).replace(" ", ""))
-    part = rf"(\d{{1,12}}(?:\.\d+)?|\.\d+)({'|'.join(sorted(_TYPED, key=len, reverse=True))})"
+    given = re.sub(r"^([\d.]+)$", r"\1s", re.sub(r"(?<![\d\s])\s+|\s+(?![\d\s])", "", str(text)))
+    part = rf"(\d{{1,18}}(?:\.\d+)?|\.\d+)({'|'.join(sorted(_TYPED, key=len, reverse=True))})"
     require(re.fullmatch(f"({part})+", given), f"{name} takes a time such as 30s, 5m, 12h or 14d, not {text!r}.")
     return sum(float(number) * _TYPED[unit] for number, unit in re.findall(part, given))
 

@@ -79,7 +79,7 @@ const line = (name, x, y, colour, own) => ({
 
 // Upright bands over a panel's whole height. Each is at least two pixels wide.
 function bands(clock, spans, range, node, yaxis) {
-  const pad = Math.max(clock.step / 2, (range[1] - range[0]) / node.clientWidth), x = [], y = [];
+  const pad = Math.max(clock.step / 2, (range[1] - range[0]) / Math.max(node.clientWidth, 1)), x = [], y = [];
   for (const [from, to] of spans) if (to >= range[0] && from <= range[1]) {
     x.push(...[from - pad, from - pad, to + pad, to + pad, from - pad].map((place) => clock.onAxis(place)), null);
     y.push(0, 1, 1, 0, 0, null);
