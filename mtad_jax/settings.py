@@ -10,12 +10,13 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from mtad_jax.errors import InputError, require, require_known
+from mtad_jax.support.constants import Constants
 
 Parallel = Literal["auto", "vmap", "map"]
 Preset = Literal["fast", "paper"]
 ProtocolName = Literal["causal", "published"]
 ThresholdName = Literal[
-    "adaptive", "pot", "spot", "ndt", "ndt-channels", "quantile", "ndt-rolling", "pot-on-test", "steady"
+    "adaptive", "pot", "spot", "ndt", "ndt-channels", "quantile", "ndt-rolling", "pot-on-test", "steady", "fixed"
 ]
 THRESHOLDS = typing.get_args(ThresholdName)
 # Each has a file in pipeline/conditions.
@@ -42,6 +43,16 @@ AS_IN_FORMAT_1: Mapping[str, Any] = {
     "threshold.patience": 1000,
 }
 
+
+PATIENCE_ROWS = 850  # of the thresholds that move, if none is set
+# Only the steps of formats 1 and 2 read these, so giving one chooses those steps.
+_OF_EARLIER_STEPS = {
+    f"scoring.{name}"
+    for name in (
+        *("span", "noise_floor", "error_lags", "shrinkage", "whiten", "quick_release", "watch_bias"),
+        *("follow_drift", "discount_recurring", "watch_limits", "follow_levels"),
+    )
+}
 
 # The settings that `Detector` and the commands take by a short name.
 _SHORTHANDS = {
@@ -100,6 +111,9 @@ class DataConfig:
     counters: bool = True  # score a channel that only rises, and resets, by its rate
     seasons: bool = True  # take out a daily or weekly pattern, in the channels where it holds on held-out days
     trim: bool = True  # set aside training stretches that look like faults
+    trends: bool = True  # expect a channel that has kept to a straight line to go on along it
+    modes: bool = True  # give a machine that runs and stops a normal for each
+    timezone: str | None = None  # by default the table's own. None is for local times as they are written
 
     def __post_init__(self) -> None:
         require(self.noise_variance >= 0, "noise_variance can't be negative.")
@@ -138,7 +152,7 @@ class TrainingConfig:
 
 @dataclass(frozen=True)
 class ScoringConfig:
-    """How a model's errors become one score a row."""
+    """How a model's errors become one score a row. From `span` on, all but `stages` belong to the earlier steps."""
 
     method: Literal["calibrated", "paper"] = "calibrated"
     reference: Literal["held-out", "training"] = "held-out"  # the rows that calibration and thresholds are fitted on
@@ -152,7 +166,7 @@ class ScoringConfig:
     watch_bias: bool = True
     follow_drift: bool = True
     discount_recurring: bool = True
-    stages: Literal["blended", "forecasts"] = "blended"  # which list of stages; format 1 has "forecasts"
+    stages: Literal["pooled", "blended", "forecasts"] = "blended"  # the steps; the others are of formats 2 and 1
     watch_limits: bool = True
     follow_levels: bool = True
 
@@ -167,8 +181,8 @@ class ThresholdConfig:
     """How scores become alerts. Each field names the rules that read it."""
 
     name: ThresholdName = "steady"
-    sensitivity: float = 1.0  # steady, adaptive: 2 halves the margin above the usual scores
-    patience: int = 850  # steady, adaptive: alerting rows before a change counts as the new normal
+    sensitivity: float = 1.0  # fixed, steady, adaptive: 2 halves the margin above the usual scores
+    patience: int | None = None  # rows before a change counts as the new normal; by default 850, or a week
     risk: float = 1e-3  # pot, spot, quantile: the false-alarm rate asked for
     initial_quantile: float = 0.98  # pot, spot
     z_min: float = 3.0  # ndt
@@ -183,7 +197,10 @@ class ThresholdConfig:
 
 @dataclass(frozen=True)
 class Settings:
-    """All that decides a fleet's result, beside its data. `model` is the model's own frozen config."""
+    """All that decides a fleet's result, beside its data. `model` is the model's own frozen config.
+
+    On their own, `ScoringConfig` and `ThresholdConfig` default to format 2's steps, as programs have relied on.
+    """
 
     name: str
     model: Any
@@ -191,22 +208,31 @@ class Settings:
     seed: int = 0
     data: DataConfig = field(default_factory=DataConfig)
     training: TrainingConfig = field(default_factory=TrainingConfig)
-    scoring: ScoringConfig = field(default_factory=ScoringConfig)
-    threshold: ThresholdConfig = field(default_factory=ThresholdConfig)
+    scoring: ScoringConfig = ScoringConfig(stages="pooled")
+    threshold: ThresholdConfig = ThresholdConfig("fixed")
+    auto: Constants = field(default_factory=Constants)
 
     def __post_init__(self) -> None:
         require(0 <= self.seed < 2**32, f"the seed must be from 0 to {2**32 - 1}, not {self.seed}.")
 
     def flat(self) -> dict[str, Any]:
         """Every field that `override` takes, by its dotted name."""
-        sections = {name: getattr(self, name) for name in ("model", "data", "training", "scoring", "threshold")}
+        sections = {name: getattr(self, name) for name in ("model", "data", "training", "scoring", "threshold", "auto")}
         return {f"{name}.{key}": value for name, part in sections.items() for key, value in vars(part).items()}
+
+    def _implied_by(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """A setting that only the earlier steps read brings those steps, and their threshold."""
+        is_earlier = changes.keys() & _OF_EARLIER_STEPS or changes.get("scoring.method") == "paper"
+        if self.scoring.stages != "pooled" or changes.get("scoring.stages", is_earlier or "pooled") == "pooled":
+            return {}
+        return {"scoring.stages": "blended"} | ({"threshold.name": "steady"} if self.threshold.name == "fixed" else {})
 
     def override(self, changes: Mapping[str, Any]) -> "Settings":
         """Replace fields by dotted name, as in `{"training.steps": 200}`. Values may be command-line text."""
         by_section: dict[str, dict[str, Any]] = {}
-        for dotted, value in changes.items():
-            require_known("setting", dotted, self.flat())
+        known = self.flat()
+        for dotted, value in (self._implied_by(changes) | dict(changes)).items():
+            require_known("setting", dotted, known)
             section, key = dotted.split(".")
             kind = typing.get_type_hints(type(getattr(self, section)))[key]
             by_section.setdefault(section, {})[key] = _convert(dotted, value, kind)

@@ -1,1 +1,1 @@
-"""Keeps programs written against a release working. No other part of the package uses it."""
+"""Keeps the programs and the saved models of earlier releases working. Only `pipeline/registry.py` names its steps."""

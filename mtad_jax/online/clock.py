@@ -68,7 +68,7 @@ def rows_missing(step: np.ndarray, interval: float | None) -> np.ndarray:
     return np.where((missing > 0) & (missing <= LONGEST_FILLED_GAP), missing, 0).astype(int)
 
 
-def _same_readings(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def same_readings(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return ((first == second) | (np.isnan(first) & np.isnan(second))).all(-1)
 
 
@@ -90,7 +90,7 @@ def rows_seen(seconds: np.ndarray, values: np.ndarray, last: tuple[float, np.nda
     Local times repeat an hour in autumn, so the last row is sought by its readings too.
     """
     tied, later = np.flatnonzero(seconds == last[0]), np.flatnonzero(~(seconds <= last[0]))
-    if len(copies := tied[_same_readings(values[tied], last[1])]):
+    if len(copies := tied[same_readings(values[tied], last[1])]):
         return int(copies[-1]) + 1
     return int(later[0]) if len(later) else None
 
@@ -110,7 +110,7 @@ def regularise(
     if len(tied := ((steps == 0) & may_repeat).nonzero()[0]):
         entity, now = np.searchsorted(firsts, tied, "right") - 1, batch.values[tied]
         earlier = np.where((tied == firsts[entity])[:, None], last[1][entity], batch.values[tied - 1])
-        advance[tied[_same_readings(now, earlier)]] = 0
+        advance[tied[same_readings(now, earlier)]] = 0
     place = advance.cumsum() - 1
     if (advance == 1).all():
         return batch, place

@@ -14,7 +14,7 @@ from mtad_jax.online.session import Session
 from mtad_jax.online.trace import Trace, as_rows
 from mtad_jax.parallel.threads import on_every_core
 from mtad_jax.pipeline.fleet import Fleet
-from mtad_jax.pipeline.hindsight import look_back
+from mtad_jax.pipeline.registry import module_of, package_of
 from mtad_jax.pipeline.stacking import group_by_rows
 from mtad_jax.support.clocks import duration
 from mtad_jax.support.progress import log, progress
@@ -40,10 +40,15 @@ def require_same_interval(fleet: Fleet, layout: Layout, entity: str, series: Ser
         log.warning("%s", message)  # a model of format 1 scores them all the same
 
 
-def _rescored(fleet: Fleet, trace: Trace, **changes: np.ndarray) -> Trace:
-    """With those rows' fields, and the thresholds that the rule gives all their scores at once."""
+def _rescored(fleet: Fleet, trace: Trace, own: np.ndarray | None = None, **changes: np.ndarray) -> Trace:
+    """With those rows' fields, and the thresholds that the rule gives all their scores at once.
+
+    A row whose `own` score is within the threshold doesn't alert for the sake of those around it.
+    """
     rows = trace.rows._replace(**changes)
     threshold = fleet.thresholds(trace.model, rows.score)
+    if own is not None:
+        threshold = np.where(own > threshold, threshold, np.maximum(threshold, rows.score))
     is_anomaly = with_conditions(rows.score > threshold, trace.conditions, fleet.settings.threshold.alert_on)
     return dataclasses.replace(trace, rows=rows._replace(threshold=threshold, is_anomaly=is_anomaly))
 
@@ -56,9 +61,10 @@ def with_later_rows_read(fleet: Fleet, trace: Trace) -> Trace:
 def with_hindsight(fleet: Fleet, trace: Trace) -> Trace:
     if not (trace.context and trace.context.parts):
         return trace
-    parts, contribution = look_back(trace.context.parts, trace.rows.contribution)
+    look_back = module_of("", "hindsight", package_of(fleet.settings)).look_back
+    parts, contribution, own = look_back(trace.context.parts, trace.rows.contribution, fleet.settings)
     trace = dataclasses.replace(trace, context=trace.context._replace(parts=parts))
-    return _rescored(fleet, trace, score=contribution.sum(1, dtype=float), contribution=contribution)
+    return _rescored(fleet, trace, own, score=contribution.sum(1, dtype=float), contribution=contribution)
 
 
 def score_series(

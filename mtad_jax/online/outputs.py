@@ -2,14 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mtad_jax.online.clock import RowBatch
 from mtad_jax.online.events import Event, of_conditions
+from mtad_jax.pipeline.fleet import Fitted
 from mtad_jax.pipeline.step import Block
 from mtad_jax.settings import CONDITION_KINDS
+from mtad_jax.support.trees import Arrays
 
 
 class Rows(NamedTuple):
@@ -27,9 +29,25 @@ class Context(NamedTuple):
     """What explains the `Rows`."""
 
     readings: np.ndarray  # (row, channel), with counters as rates
-    season: np.ndarray  # the part of those that the season explains
+    season: np.ndarray  # the part of those that their mode, trend, seasons and new normal explain
     parts: dict[str, np.ndarray]  # what each kind of evidence adds to the score
     conditions: list[Event]  # a run in one column each
+    accepted: np.ndarray  # the part of `season` that is a new normal
+    wider: np.ndarray  # by what share the spread is wider than usual
+    usual: tuple[np.ndarray, np.ndarray] | None = None  # the low and the high ends, where they were stored
+
+    @classmethod
+    def plain(cls, readings: np.ndarray, parts: dict[str, np.ndarray], conditions: list[Event]) -> "Context":
+        return cls(readings, *(nothing := np.broadcast_to(0.0, readings.shape), parts, conditions, nothing, nothing))
+
+    def usual_under(self, fitted: Fitted, rows: Any, channels: Any) -> tuple[np.ndarray, np.ndarray]:
+        if self.usual:
+            return self.usual[0][rows][..., channels], self.usual[1][rows][..., channels]
+        season, wider, accepted = (part[rows][..., channels] for part in (self.season, self.wider, self.accepted))
+        return fitted.usual(season, wider, accepted, channels)
+
+
+BY_CHANNEL = ("readings", "season", "accepted", "wider")  # of a context's fields
 
 
 def with_conditions(is_anomaly: np.ndarray, conditions: Sequence[Event], kinds: Sequence[str]) -> np.ndarray:
@@ -64,8 +82,10 @@ class Scored(NamedTuple):
         rows = slice(first, stop) if len(place) == stop - first else place
         if rows is place:
             conditions = list(_without_gaps(conditions, place - first))
-        readings, season, parts, _ = self.context
-        context = Context(readings[rows], season[rows], {name: part[rows] for name, part in parts.items()}, conditions)
+        parts = {name: part[rows] for name, part in self.context.parts.items()}
+        context = Context(
+            **{name: getattr(self.context, name)[rows] for name in BY_CHANNEL}, parts=parts, conditions=conditions
+        )
         return Rows._make(part[rows] for part in self.rows), context
 
 
@@ -80,7 +100,9 @@ class Gathering:
         self._arrays["contribution"] = np.empty((self._size, len(targets)), np.float32)
         self._arrays["expected"] = np.empty((self._size, len(targets)))
         # Most tables have no counter and no season. Memory that nothing is written to costs nothing.
-        self._readings, self._season = batch.values, np.zeros((self._size, batch.values.shape[1]))
+        self._readings, shape = batch.values, (self._size, batch.values.shape[1])
+        self._expected: Arrays = {"season": np.zeros(shape), "accepted": np.zeros(shape, np.float32)}
+        self._expected["wider"] = np.zeros(shape, np.float32)
 
     def put(self, entities: np.ndarray, first_rows: np.ndarray, places: np.ndarray, block: Block) -> int:
         """Returns the number of real rows."""
@@ -94,8 +116,9 @@ class Gathering:
             if self._readings is self._batch.values:
                 self._readings = np.concatenate([self._readings, self._readings[:1]])
             self._readings[places] = block.readings
-        if block.season.any():
-            self._season[places] = block.season
+        for name, part in {"season": block.season, "accepted": block.accepted, "wider": block.widening - 1}.items():
+            if part.any():
+                self._expected[name][places] = part
         for index, event in of_conditions(block.conditions, self._columns, first_rows, is_real := places >= 0):
             self._conditions[int(entities[index])].append(event)
         return int(np.count_nonzero(is_real))
@@ -108,5 +131,6 @@ class Gathering:
         for entity, events in self._conditions.items():
             events.sort(key=lambda event: (CONDITION_KINDS.index(event.kind), [*map(order.get, event.tally)]))
             with_conditions(rows.is_anomaly[bounds[entity] :], events, alert_on)
-        context = Context(self._readings[: self._size - 1], self._season[:-1], parts, [])
+        expected: Any = {name: part[:-1] for name, part in self._expected.items()}
+        context = Context(self._readings[: self._size - 1], parts=parts, conditions=[], **expected)
         return Scored(rows, context, dict(self._conditions), bounds, place, given_bounds)

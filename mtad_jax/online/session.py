@@ -9,7 +9,7 @@ import numpy as np
 
 from mtad_jax.errors import require
 from mtad_jax.online.answers import Answers
-from mtad_jax.online.clock import LiveTiming, RowBatch, rows_seen
+from mtad_jax.online.clock import LiveTiming, RowBatch, rows_seen, same_readings
 from mtad_jax.online.events import BETWEEN_LABELS, labels_by_row
 from mtad_jax.online.outputs import Scored
 from mtad_jax.online.runner import Runner
@@ -107,6 +107,15 @@ class Session:
         if (seen := rows_seen(seconds, series.values, (last["seconds"][0], last["values"][0]))) is None:
             ahead = f"the state is {duration(last['seconds'][0] - seconds[-1])} ahead of {entity}'s last row"
             self._warn_once("ahead", f"{ahead}, so no row counts as new. If a clock was wrong, remove the state.")
+        elif (
+            seen
+            and seconds[seen - 1] == last["seconds"][0]
+            and not same_readings(series.values[seen - 1], last["values"][0])
+        ):
+            changed = (
+                f"{entity}'s last scored row has changed since, as an unfinished bucket does, and its score stands"
+            )
+            self._warn_once("changed", f"{changed}. Leave that bucket out of each export until it is complete.")
         return series.between(len(seconds) if seen is None else seen, len(seconds))
 
     def catch_up(self, entities: Mapping[str, Series], advance: Callable[[float], None]) -> list[Trace]:

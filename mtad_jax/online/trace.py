@@ -32,9 +32,7 @@ class Trace:
         count = len(series.values)
         empty, by_target = np.full(count, np.nan), np.full((count, targets), np.nan, np.float32)
         rows = Rows(empty, empty, np.zeros(count, bool), by_target, by_target, empty)
-        return cls(
-            model, series, rows, Context(series.values, np.broadcast_to(0.0, series.values.shape), {}, conditions)
-        )
+        return cls(model, series, rows, Context.plain(series.values, {}, conditions))
 
     @property
     def readings(self) -> np.ndarray:
@@ -63,10 +61,10 @@ class Trace:
         return self.series.time.gather(self.input_row[rows])
 
     def usual(self, fitted: Fitted | None, rows: Any, channels: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The low and the high end of where 99% of the training rows lay, at those rows' time of day."""
-        season = self.context.season if self.context else np.broadcast_to(0.0, self.readings.shape)
-        low, high = fitted.usual_range if fitted else np.full((2, season.shape[1]), np.nan)
-        return season[rows][..., channels] + low[channels], season[rows][..., channels] + high[channels]
+        """The low and the high end of where 99% of readings lie, under those rows' expectation."""
+        if fitted is None:
+            return (nothing := np.full(self.readings[rows][..., channels].shape, np.nan)), nothing
+        return (self.context or Context.plain(self.readings, {}, [])).usual_under(fitted, rows, channels)
 
     def events(self, channels: tuple[str, ...], min_duration: int = 1, merge_gap: int = 0) -> list[Event]:
         is_scored, contribution = not self.context or self.context.parts, self.rows.contribution

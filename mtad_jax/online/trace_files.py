@@ -5,12 +5,13 @@ import io
 import json
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from mtad_jax.online.events import Event
-from mtad_jax.online.outputs import Context, Rows
+from mtad_jax.online.outputs import BY_CHANNEL, Context, Rows
 from mtad_jax.online.trace import Trace
 from mtad_jax.support.files import atomic_write, write_json
 from mtad_jax.support.trees import to_arrays, under
@@ -28,7 +29,7 @@ def write_traces(folder: Path, traces: Mapping[str, Trace]) -> None:
     for index, (name, trace) in enumerate(traces.items()):
         assert trace.context
         frames = {"time": _as_bytes(trace.series.time.to_frame()), "texts": _as_bytes(trace.series.texts)}
-        context = {part: getattr(trace.context, part) for part in ("readings", "season")}
+        context = {part: getattr(trace.context, part) for part in BY_CHANNEL}
         parts = {"series": vars(trace.series) | frames, "rows": trace.rows, "context": context}
         arrays = to_arrays(parts | {"parts": list(trace.context.parts.values())})
         with atomic_write(folder / f"{index}.npz") as file:
@@ -49,7 +50,8 @@ def read_traces(folder: Path) -> dict[str, Trace]:
         }
         series = Series(**given, time=frames["time"].to_series())  # type: ignore[arg-type]
         parts = {part: arrays[f"parts:{place}"] for place, part in enumerate(part_names)}
-        context = Context(**under("context", arrays), parts=parts, conditions=[Event(**fields) for fields in runs])
+        by_channel: Any = under("context", arrays)
+        context = Context(**by_channel, parts=parts, conditions=[Event(**fields) for fields in runs])
         series = dataclasses.replace(series, texts=frames.get("texts"))
         traces[name] = Trace(model, series, Rows(**under("rows", arrays)), context)
     return traces

@@ -13,10 +13,12 @@ from mtad_jax.models.contract import Model
 from mtad_jax.models.own_code import with_config
 from mtad_jax.pipeline.fitting import fit_fleet
 from mtad_jax.pipeline.fleet import Fleet
+from mtad_jax.pipeline.preprocessing.switches import switch_channels
 from mtad_jax.pipeline.sizing import left_out, longest_stretches, with_fitting_window
 from mtad_jax.settings import Settings
 from mtad_jax.support.forking import JAX, require_not_forked
 from mtad_jax.tables import Series
+from mtad_jax.tables.parsing.dates import zone_of
 from mtad_jax.tables.schema.columns import need
 from mtad_jax.training.history import Logging
 
@@ -61,6 +63,12 @@ def model_and_settings(
     return with_config(model, settings.model), settings
 
 
+def _may_learn_switches(model: Choice, settings: Settings, overrides: Mapping[str, Any]) -> bool:
+    """A fleet shares its model's shapes, so only the channels that are switches in every entity can be left out."""
+    has_field = settings.name in registry.NAMES and hasattr(settings.model, "switches") and not isinstance(model, Model)
+    return has_field and settings.scoring.stages == "pooled" and "model.switches" not in overrides
+
+
 class Request(NamedTuple):
     """What a `Detector` was asked for. `targets` are channels' names or numbers."""
 
@@ -91,7 +99,14 @@ class Request(NamedTuple):
             channels.index(need(name, channels, "target")) if isinstance(name, str) else name for name in self.targets
         )
         overrides = {**self.overrides, **({"model.targets": indices} if indices else {})}
+        zone = next((zone_of(series.time) for series in entities.values() if series.seconds is not None), None)
+        overrides = ({"data.timezone": zone} if zone else {}) | overrides
         model, settings = model_and_settings(self.model, len(channels), lengths, self.preset, self.seed, overrides)
+        if _may_learn_switches(self.model, settings, overrides) and not on_all_hosts:
+            found = [switch_channels(series.values, settings.model.target_indices) for series in entities.values()]
+            if switches := np.flatnonzero(np.all(found, axis=0)).tolist():
+                settings = settings.override({"model.switches": switches})
+                model = registry.build(settings.name, settings.model)
         short = set(left_out(stretches, lengths, settings.model.window))
         train, seconds, texts = (
             {name: getattr(series, part) for name, series in entities.items() if name not in short}

@@ -24,7 +24,7 @@ def ewma(values: np.ndarray, span: float, previous: np.ndarray) -> np.ndarray:
     return sums
 
 
-def blocks(position: int | np.ndarray, count: int, size: int) -> Iterator[tuple[slice, np.ndarray]]:
+def blocks(position: int | np.ndarray, count: int, size: int | np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     """Cut `count` rows wherever an entity's `position` reaches a multiple of `size`, and mark those entities."""
     if count == 1:
         yield slice(0, 1), np.asarray(position) % size == size - 1

@@ -20,7 +20,7 @@ from mtad_jax.pipeline.chain import ByStep, Pipeline
 from mtad_jax.pipeline.fleet import Fitted, Fleet
 from mtad_jax.pipeline.lead_in import keep_history
 from mtad_jax.pipeline.preprocessing.cleaning import clean
-from mtad_jax.pipeline.preprocessing.preparation import LEAST_WINDOWS, Preprocessing, window_ends
+from mtad_jax.pipeline.preprocessing.learnt import LEAST_WINDOWS, Preprocessing, window_ends
 from mtad_jax.pipeline.preprocessing.scaling import Scaler
 from mtad_jax.pipeline.registry import after_the_model, before_the_model
 from mtad_jax.pipeline.stacking import group_by_rows, side_by_side
@@ -45,9 +45,14 @@ class _Entity(NamedTuple):
 
     job: Job
     seconds: np.ndarray
+    known: np.ndarray  # (row, target)
     learnt: ByStep
     final: Trained = Trained(None, None, 0)
     folds: Sequence[tuple[Params, np.ndarray]] = ()
+
+    def tamed(self, rows: np.ndarray) -> np.ndarray:
+        """As the model reads them, with wild readings clipped."""
+        return rows.clip(*self.learnt["spread"]["bounds"]) if "spread" in self.learnt else rows
 
 
 def _in_groups(work: Callable[[list[int]], list], sizes: Sequence[tuple[int, ...]], channels: int) -> list:
@@ -65,9 +70,10 @@ def _in_groups(work: Callable[[list[int]], list], sizes: Sequence[tuple[int, ...
     return [found[index] for index in range(len(sizes))]
 
 
-def _as_learnt(job: Job, settings: Settings) -> Job:
+def _as_learnt(entity: _Entity, settings: Settings) -> Job:
     """The rows that the model learns from. Calibration sees the originals, as detection will."""
-    series = clean(job.series) if settings.data.spectral_residual else job.series
+    job = entity.job
+    series = entity.tamed(clean(job.series) if settings.data.spectral_residual else job.series)
     if variance := settings.data.noise_variance:
         noise = np.random.default_rng(entity_seed(settings.seed, job.name)).normal(0, variance**0.5, series.shape)
         series = series + noise.astype(np.float32)
@@ -91,7 +97,9 @@ def _trained(
     """A closed form is cheap enough to hold out every block in turn, and then none."""
     model, settings, jobs = fleet.model, fleet.settings, [entity.job for entity in entities]
     with phase("prepare"):
-        jobs = on_every_core(lambda job: _as_learnt(job, settings), jobs, sum(job.series.size for job in jobs))
+        jobs = on_every_core(
+            lambda entity: _as_learnt(entity, settings), entities, sum(job.series.size for job in jobs)
+        )
     fold_count = settings.training.folds if model.solve is not None else 1
     held_out = {job.name: _held_out(job, settings, fold_count) for job in jobs}
     rounds = [[_without(job, held_out[job.name][fold]) for job in jobs] for fold in range(fold_count)]
@@ -114,16 +122,20 @@ def _reference_folds(entity: _Entity, settings: Settings) -> list[tuple[Params, 
     return [(params, ends[ends >= oldest]) for params, ends in folds if len(ends) and ends[-1] >= oldest]
 
 
-def _errors(model: Model, jobs: Sequence[Job], folds: Sequence[Sequence[tuple]], fleet_size: int) -> list[np.ndarray]:
+def _errors(
+    model: Model, entities: Sequence[_Entity], folds: Sequence[Sequence[tuple]], fleet_size: int
+) -> list[np.ndarray]:
     """(time, entity, ...), of entities with as many rows in their folds."""
     weights, stretches, wanted, total = list[Params](), [], [], 0
-    for job, (params, ends) in ((job, fold) for job, of_job in zip(jobs, folds, strict=True) for fold in of_job):
-        first, stop = int(ends[0]), int(ends[-1]) + 1
-        stretches.append((len(weights), first - len(job.series), job.series[first - model.config.window : stop]))
-        weights.append(params)
-        wanted.append(total + ends - first)
-        total += stop - first
-    rows = np.concatenate(wanted).reshape(len(jobs), -1).T
+    for entity, of_entity in zip(entities, folds, strict=True):
+        series = entity.tamed(entity.job.series)
+        for params, ends in of_entity:
+            first, stop = int(ends[0]), int(ends[-1]) + 1
+            stretches.append((len(weights), first - len(series), series[first - model.config.window : stop]))
+            weights.append(params)
+            wanted.append(total + ends - first)
+            total += stop - first
+    rows = np.concatenate(wanted).reshape(len(entities), -1).T
     return [part[rows] for part in FleetScorer(model, weights, fleet_size).errors(stretches)]
 
 
@@ -131,17 +143,23 @@ def _calibrated(fleet: Fleet, entities: Sequence[_Entity], fleet_size: int) -> I
     """Each entity's parameters and its training's figures, or None if that diverged."""
     settings, model, jobs = fleet.settings, fleet.model, [entity.job for entity in entities]
     folds, targets = [_reference_folds(entity, settings) for entity in entities], list(model.config.target_indices)
-    errors, residual = _errors(model, jobs, folds, fleet_size)
+    errors, residual = _errors(model, entities, folds, fleet_size)
     rows = [np.concatenate([ends for _, ends in of_job]) for of_job in folds]
     trees = [(entity.final[:2], errors[:, index], residual[:, index]) for index, entity in enumerate(entities)]
     survived = np.array([all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)) for tree in trees])
     errors[:, ~survived] = residual[:, ~survived] = 0
+    recent = [(entity, entity.job.ends[-_MOST_REFERENCE_ROWS:]) for entity in entities]
+    levels = side_by_side([entity.job.series[ends][:, targets] for entity, ends in recent])
+    excess = levels - side_by_side([entity.tamed(entity.job.series[ends])[:, targets] for entity, ends in recent])
+    errors += np.square(excess[-len(errors) :]) * (settings.training.hold_out == "end")
     block = Block(
         np.zeros(len(jobs), int),
         seconds=side_by_side([entity.seconds[ends] for entity, ends in zip(entities, rows, strict=True)]),
         residual=residual,
         views=model.views,
-        levels=side_by_side([job.series[job.ends[-_MOST_REFERENCE_ROWS:]][:, targets] for job in jobs]),
+        levels=levels,
+        excess=excess,
+        known=side_by_side([entity.known[ends] for entity, ends in recent]),
         contribution=errors,
     )
     calibrations, _ = Pipeline(after_the_model(settings)).fit(block)
@@ -150,7 +168,9 @@ def _calibrated(fleet: Fleet, entities: Sequence[_Entity], fleet_size: int) -> I
         references = {str(settings.scoring.method): Reference(**calibration.pop("threshold"))}
         if "paper" not in references:
             references["paper"] = Reference.of(errors[:, index], settings.threshold, PAPER_RESOLUTION)
-        history, prepared = keep_history(job.series, job.ends, model.config.window), steps.pop("preparation")
+        job = dataclasses.replace(job, series=entity.tamed(job.series))
+        history = keep_history(job.series, job.ends, model.config.window)
+        prepared = steps.pop("preparation", None) or steps["readings"] | steps["spread"]
         scaler, preprocessing = Scaler._make(map(prepared.get, Scaler._fields)), Preprocessing.from_arrays(prepared)
         fitted = Fitted(final.params, scaler, history, calibration, references, preprocessing, steps)
         unseen = np.isin(rows[index], np.concatenate([ends for _, ends in entity.folds]), kind="table")
@@ -214,10 +234,11 @@ def fit_fleet(
                 f"{window + LEAST_WINDOWS} in a row. Give it more rows, or set a smaller model.window.",
             )
         learnt, block = Pipeline(before_the_model(settings)).fit(block)
-        by_entity = zip(group, block.scaled.swapaxes(0, 1), block.usable.T, times.T, learnt, strict=True)
+        known = (block.known if block.known.size else block.mask)[..., list(model.config.target_indices)].swapaxes(0, 1)
+        by_entity = zip(group, block.scaled.swapaxes(0, 1), block.usable.T, times.T, known, learnt, strict=True)
         return [
-            _Entity(Job(names[index], np.ascontiguousarray(scaled), window_ends(kept, window)), clock, steps)
-            for index, scaled, kept, clock, steps in by_entity
+            _Entity(Job(names[index], np.ascontiguousarray(scaled), window_ends(kept, window)), *rest)
+            for index, scaled, kept, *rest in by_entity
         ]
 
     with phase("prepare"):

@@ -1,7 +1,8 @@
 """What fitting gives: a model, its settings, and each entity's parameters for every step."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from mtad_jax.models import registry
 from mtad_jax.models.contract import Model, Params
 from mtad_jax.pipeline import model as model_step
 from mtad_jax.pipeline.chain import ByStep, Pipeline
-from mtad_jax.pipeline.preprocessing.preparation import Preprocessing
+from mtad_jax.pipeline.preprocessing.learnt import Preprocessing
 from mtad_jax.pipeline.preprocessing.scaling import Scaler
 from mtad_jax.pipeline.registry import after_the_model, before_the_model
 from mtad_jax.pipeline.windows import FleetScorer
@@ -37,6 +38,7 @@ class Fitted(NamedTuple):
     def by_step(self, method: str) -> ByStep:
         preparation = to_arrays(self.preprocessing) | self.scaler._asdict()
         model = {name: preparation[name] for name in ("interval", "last_second", *Scaler._fields)}
+        model |= {name: self.steps["spread"][name] for name in ("bounds", "mean")} if "spread" in self.steps else {}
         fixed = {"preparation": preparation, "model": model | {"history": self.history}}
         return fixed | self.steps | self.calibration | {"threshold": self.references[method]._asdict()}
 
@@ -45,6 +47,25 @@ class Fitted(NamedTuple):
         """Each channel's low and high, without its season. Format 1 knows only the whole training range."""
         usual, (low, span, _) = self.preprocessing.usual, self.scaler
         return usual if usual.size else np.array([low, low + span])
+
+    def usual(self, season: np.ndarray, wider: Any, accepted: Any, channels: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The low and the high end at some rows of those channels. `wider` is the rows' widening, less 1."""
+        ends = self.usual_range[:, channels]
+        if "spread" not in self.steps:
+            return season + ends[0], season + ends[1]
+        low, high = (season + end + (end - self.preprocessing.mean[channels]) * wider for end in ends)
+        # Only a trend or a new normal leads beyond training's readings, and not below 0 if those never were.
+        least, most = np.nan_to_num(self.steps["spread"]["extremes"][:, channels], nan=ends[0])
+        slopes = self.steps["expectation"].get("slopes", np.zeros(len(self.scaler.low)))
+        is_free = (accepted != 0) | (slopes[channels] != 0)
+        least = np.where(is_free, np.where((least >= 0) & (high >= 0), 0, -np.inf), least)
+        most = np.where(is_free, np.inf, most)
+        return np.clip(low, least, most), np.clip(high, least, most)
+
+    def usual_parts(self, names: Iterable[str]) -> dict[str, float]:
+        """What each part of the score was on held-out rows, given all their names. The earlier steps don't say."""
+        levels = self.calibration["evidence"]["usual_parts"].tolist() if "evidence" in self.calibration else None
+        return {} if levels is None else dict(zip(names, itertools.chain(levels, itertools.repeat(0.0)), strict=False))
 
     @property
     def silence_limit(self) -> float:

@@ -1,54 +1,41 @@
-"""Two-sided scores, for looking back. Evidence trails the rows that it describes, so each kind is moved back."""
+"""Two-sided scores, for looking back. A row is judged by the evidence around it, and its alerts keep to the fault."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
+from mtad_jax.settings import Settings
 
-class _Look(NamedTuple):
-    """`lag` and `width` are rows, for one target. More targets give steadier evidence, which needs less smoothing."""
-
-    lag: float
-    width: float
-    weight: float = 1.0
-    power: int = 1  # of the mean: a higher one stays nearer to the peaks
+_OF_WINDOWS = ("neighbours", "rhythm", "nearest window")  # whose evidence trails the rows that it describes
 
 
-_LOOKS = {
-    "forecasts": _Look(30, 81, 1.5),
-    "relations": _Look(15, 21, 0.25, 3),
-    "neighbours": _Look(20, 41, 1.5, 3),
-    "rhythm": _Look(45, 81, 2.5, 3),
-    "limits": _Look(15, 11),
-}
-_OTHER = _Look(5, 11)
-_NARROWING = 0.35
-_SLOW = ("neighbours", "rhythm")
-_SHARP_LAG, _SHARP_HANDICAP = 2, 0.3
-
-
-def _moved_back(values: np.ndarray, lag: int) -> np.ndarray:
-    return values.take(np.arange(len(values)) + lag, axis=0, mode="clip")
-
-
-def _centred(values: np.ndarray, look: _Look, targets: int) -> np.ndarray:
-    lag, width = (int(rows * targets**-_NARROWING) for rows in look[:2])
-    means = scipy.ndimage.uniform_filter1d(
-        _moved_back(values, lag).astype(float) ** look.power, width | 1, axis=0, mode="nearest"
+def _around(values: np.ndarray, lag: float, width: float, power: float) -> np.ndarray:
+    """The power mean of the rows around the one `lag` later. A high power stays near the peaks."""
+    later = values.take(np.arange(len(values)) + int(lag), axis=0, mode="clip").astype(float) ** power
+    # A running sum would lose the small terms after a large one.
+    return scipy.ndimage.convolve1d(later, np.full(int(width) | 1, 1 / (int(width) | 1)), 0, mode="nearest") ** (
+        1 / power
     )
-    return np.maximum(means, 0) ** (1 / look.power)
 
 
-def look_back(parts: Mapping[str, np.ndarray], contribution: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The centred parts of the score, and the (row, target) contributions that add up to the score."""
-    targets, usual, centred = contribution.shape[1], {name: np.median(part) for name, part in parts.items()}, {}
+def look_back(
+    parts: Mapping[str, np.ndarray], contribution: np.ndarray, settings: Settings
+) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray | None]:
+    """The centred parts of the score, the (row, target) contributions to it, and the score of the rows themselves.
+
+    That last says which rows may alert. It is the causal score with its short dips closed.
+    """
+    auto, window, own = settings.auto, settings.model.window, contribution.sum(1, dtype=float)
+    narrowing = contribution.shape[1] ** (-auto.margin_power / 2)  # more channels give steadier evidence
+    short, centred = min(auto.slow_span, window / 2) * narrowing, {}
     for name, part in parts.items():
-        look = _LOOKS.get(name, _OTHER)
-        centred[name] = usual[name] + look.weight * (_centred(part, look, targets) - usual[name])
-    # Smoothing alone would hide a short spike.
-    sharp = sum(usual[name] if name in _SLOW else _moved_back(part, _SHARP_LAG) for name, part in parts.items())
-    score = np.maximum(np.maximum(sum(centred.values()), sharp - _SHARP_HANDICAP), 0)
-    blame = _centred(contribution, _LOOKS["forecasts"], targets) + 1e-12
-    return centred, (blame * (score / blame.sum(1))[:, None]).astype(np.float32)
+        lag, width = (window * narrowing / 4, window * narrowing) if name in _OF_WINDOWS else (short / 8, short)
+        centred[name] = _around(part, lag, width, auto.hindsight_power)
+    closed = scipy.ndimage.grey_closing(np.pad(own, reach := int(short) + 1), 2 * reach - 1)[reach:-reach]
+    # A short spike must still alert, though its neighbours are calm.
+    score = np.maximum(
+        sum(centred.values()), np.minimum(closed**4, 1 + auto.growth * np.log(np.maximum(closed, 1)) / 2)
+    )
+    blame = scipy.ndimage.uniform_filter1d(contribution, int(short) | 1, axis=0).clip(0) + contribution + 1e-12
+    return centred, (blame * (score / blame.sum(1))[:, None]).astype(np.float32), closed

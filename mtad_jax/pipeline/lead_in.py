@@ -2,6 +2,7 @@
 
 import numpy as np
 
+LONGEST_STEP = 5.5  # intervals, between rows that follow each other
 _HISTORY_ROWS = 1000
 _BENT_ROWS = 24
 

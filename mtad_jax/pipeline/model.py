@@ -2,18 +2,18 @@
 
 import functools
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
 from mtad_jax.pipeline import lead_in
-from mtad_jax.pipeline.preprocessing.scaling import Scaler
+from mtad_jax.pipeline.preprocessing.scaling import Scaler, compressed, expanded
 from mtad_jax.pipeline.stacking import stack
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.pipeline.windows import FleetScorer
 from mtad_jax.settings import Settings
 from mtad_jax.support.trees import Arrays
 
-_LONGEST_STEP = 5.5  # intervals, between rows that follow each other
 _LARGEST_SCORE, _LARGEST_RESIDUAL = 1e30, 1e3
 
 
@@ -32,40 +32,61 @@ def make_step(settings: Settings, scorer: FleetScorer) -> Step:
         """Marks the rows that don't follow the one before them, be that training's last, and gives the last time."""
         timed = np.isfinite(block.seconds[0] + params["interval"]) & (kind == "bridge")
         steps = block.seconds - np.concatenate([state["last_second"][None], block.seconds[:-1]])
-        fresh = timed & (steps > _LONGEST_STEP * params["interval"])
+        fresh = timed & (steps > lead_in.LONGEST_STEP * params["interval"])
         fresh[0] |= (block.position == 0) & (~timed | (steps[0] <= 0))
         return fresh, np.where(timed, block.seconds[-1], state["last_second"])
+
+    def stretches_of(
+        params: Arrays, entity: int, whole: np.ndarray, block: Block, fresh: np.ndarray
+    ) -> Iterator[tuple]:
+        """Each one's first row, and its rows with their window: a lead-in at a fresh start, or one that has moved."""
+        moves = block.moves[:, entity] if block.moves.size else np.zeros((len(fresh), 1))
+        stretch, is_timed = whole[:window], not np.isnan(block.seconds[0, entity])
+        for start, stop in itertools.pairwise(sorted({0, len(fresh), *np.flatnonzero(fresh | moves.any(1)).tolist()})):
+            stretch = np.concatenate([stretch[-window:], whole[window + start : window + stop]])
+            if (moved := moves[start] != 0).any():
+                stretch[:window, moved] = compressed(expanded(stretch[:window, moved]) - moves[start, moved])
+            if fresh[start]:
+                first = stretch[window].clip(*params["bounds"][entity]) if "bounds" in params else stretch[window]
+                stretch[:window] = lead_in.of_kind(kind, params["history"][entity], first, window, is_timed)
+            yield start, stretch
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         (rows, entities), (fresh, last_second) = block.seconds.shape, fresh_starts(params, state, block)
         series = np.concatenate([state["recent"], block.scaled.swapaxes(0, 1)], axis=1)
-        stretches = [[given] for given in zip(params["member"].tolist(), block.position.tolist(), series, strict=True)]
-        recent = series[:, -window:].copy() if fresh.any() else series[:, -window:]
-        for entity in np.flatnonzero(fresh.any(0)).tolist():
-            (member, position, whole), timed = stretches[entity].pop(), not np.isnan(block.seconds[0, entity])
-            for start, stop in itertools.pairwise(sorted({0, rows, *np.flatnonzero(fresh[:, entity]).tolist()})):
-                stretch = whole[start : window + stop].copy()
-                if fresh[start, entity]:
-                    stretch[:window] = lead_in.of_kind(kind, params["history"][entity], stretch[window], window, timed)
-                stretches[entity].append((member, position + start, stretch))
+        # A wild reading enters windows clipped, so that it doesn't spoil the rows after it.
+        low, high = params["bounds"].swapaxes(0, 1) if "bounds" in params else np.full((2, entities, 1), None)
+        tame = np.minimum(np.maximum(series, low[:, None]), high[:, None]) if "bounds" in params else series
+        stretches = [[given] for given in zip(params["member"].tolist(), block.position.tolist(), tame, strict=True)]
+        is_cut = fresh.any(0) | (block.moves.any((0, 2)) if block.moves.size else False)
+        recent = series[:, -window:].copy() if is_cut.any() else series[:, -window:]
+        for entity in np.flatnonzero(is_cut).tolist():
+            member, position, _ = stretches[entity].pop()
+            for start, stretch in stretches_of(params, entity, series[entity], block, fresh[:, entity]):
+                given = stretch.clip(low[entity], high[entity]) if "bounds" in params else stretch
+                stretches[entity].append((member, position + start, given))
             recent[entity] = stretch[-window:]
         errors = scorer.errors(itertools.chain(*stretches))
         error, residual = (part.reshape(entities, rows, *part.shape[1:]).swapaxes(0, 1) for part in errors)
 
         # An overflow inside a network must raise an alert, not poison the filters.
-        error = np.fmin(error, _LARGEST_SCORE, order="C")
         residual = np.fmax(np.fmin(residual, _LARGEST_RESIDUAL, order="C"), -_LARGEST_RESIDUAL)
-        levels, paper_score = block.scaled[..., targets], error.sum(-1)
-        expected = Scaler._make(map(params.get, Scaler._fields)).unscale(levels - residual[:, :, 0], targets)
+        levels, seen = block.scaled[..., targets], tame[:, window:, targets].swapaxes(0, 1)
+        error = np.fmin(error + np.square(excess := levels - seen), _LARGEST_SCORE, order="C")
+        predicted = Scaler._make(map(params.get, Scaler._fields)).unscale(seen - residual[:, :, 0], targets)
+        if block.widening.size:
+            predicted += (predicted - params["mean"][:, targets]) * (block.widening[..., targets] - 1)
         block = block._replace(
             residual=residual,
             views=scorer.model.views,
             levels=levels,
-            known=np.isfinite(block.readings[..., targets]),
-            expected=expected + block.season[..., targets],
-            paper_score=paper_score,
+            excess=excess,
+            known=(block.known if block.known.size else np.isfinite(block.readings))[..., targets],
+            moves=block.moves[..., targets] if block.moves.size else block.moves,
+            expected=predicted + block.season[..., targets],
+            paper_score=error.sum(-1),
             contribution=error,
-            parts={"error": paper_score},
+            parts={"error": error.sum(-1)},
         )
         return {"recent": recent, "last_second": last_second}, block
 

@@ -9,9 +9,26 @@ from mtad_jax.pipeline import threshold
 from mtad_jax.pipeline.step import Step
 from mtad_jax.settings import CONDITION_KINDS, Settings
 
-PREPROCESSING = ("preparation",)
 # By `scoring.stages`. A saved model runs only the steps that it was fitted with.
+PREPROCESSING = {
+    "pooled": (
+        "readings",
+        "expectation",
+        "spread",
+        "new_level",
+        "new_pattern",
+    ),
+    "blended": ("preparation",),
+    "forecasts": ("preparation",),
+}
 CALIBRATION = {
+    "pooled": (
+        "standardising",
+        "habituation",
+        "evidence",
+        "blame",
+        "single_channel",
+    ),
     "blended": (
         "masking",
         "limits",
@@ -39,25 +56,31 @@ CALIBRATION = {
 }
 
 
-def module_of(folder: str, name: str) -> ModuleType:
-    return importlib.import_module(f"mtad_jax.pipeline.{folder}.{name.replace('-', '_')}")
+def module_of(folder: str, name: str, package: str = "pipeline") -> ModuleType:
+    return importlib.import_module(f"mtad_jax.{package}.{folder}.{name.replace('-', '_')}".replace("..", "."))
 
 
-def _steps(folder: str, names: Iterable[str], settings: Settings) -> dict[str, Step]:
-    return {name: step for name in names if (step := module_of(folder, name).make_step(settings))}
+def package_of(settings: Settings) -> str:
+    """Where the preparation, the calibration and hindsight are."""
+    return "pipeline" if settings.scoring.stages == "pooled" else "legacy"
+
+
+def _steps(folder: str, names: Iterable[str], settings: Settings, package: str = "pipeline") -> dict[str, Step]:
+    return {name: step for name in names if (step := module_of(folder, name, package).make_step(settings))}
 
 
 def before_the_model(settings: Settings) -> dict[str, Step]:
     """These learn from all the training rows."""
-    return _steps("preprocessing", PREPROCESSING, settings) | _steps("conditions", CONDITION_KINDS, settings)
+    preparation = _steps("preprocessing", PREPROCESSING[settings.scoring.stages], settings, package_of(settings))
+    return preparation | _steps("conditions", CONDITION_KINDS, settings)
 
 
 def listed() -> set[str]:
-    return {*PREPROCESSING, *CONDITION_KINDS, *itertools.chain(*CALIBRATION.values())}
+    return {*CONDITION_KINDS, *itertools.chain(*PREPROCESSING.values(), *CALIBRATION.values())}
 
 
 def calibration(settings: Settings) -> dict[str, Step]:
-    return _steps("calibration", CALIBRATION[settings.scoring.stages], settings)
+    return _steps("calibration", CALIBRATION[settings.scoring.stages], settings, package_of(settings))
 
 
 def after_the_model(settings: Settings) -> dict[str, Step]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mtad_jax.errors import listing
-from mtad_jax.pipeline.preprocessing.preparation import LEAST_WINDOWS
+from mtad_jax.pipeline.preprocessing.learnt import LEAST_WINDOWS
 from mtad_jax.settings import Settings
 from mtad_jax.support.progress import log
 from mtad_jax.support.spans import runs

@@ -26,7 +26,8 @@ class Block(NamedTuple):
     """Consecutive rows of some entities. Its arrays are (time, entity, ...), and each step fills or changes a few.
 
     A file is a long block, a tick is one row long, and many small entities are one wide block. In training, the
-    steps after the model get only held-out rows, with `seconds`, `residual`, `views`, `levels` and `contribution`.
+    steps after the model get only held-out rows, with `seconds`, `residual`, `views`, `levels`, `excess`, `known` and
+    `contribution`.
     """
 
     # From the runner
@@ -38,7 +39,14 @@ class Block(NamedTuple):
     usable: np.ndarray = _UNSET  # only in training: the rows to learn from
     # From preparation
     readings: np.ndarray = _UNSET  # with counters as rates, and NaN for gaps
-    season: np.ndarray = _UNSET  # the part of those that the season explains
+    wall_clock: np.ndarray = _UNSET  # `seconds`, as the local clock shows them
+    interval: np.ndarray = _UNSET  # (time, entity): the seconds between training rows
+    mode: np.ndarray = _UNSET  # (time, entity): whether a machine that has two modes is in the second
+    season: np.ndarray = _UNSET  # the part of the readings that their mode, trend, seasons and new normal explain
+    widening: np.ndarray = _UNSET  # the factor on a channel's spread at that expected value
+    spread: np.ndarray = _UNSET  # how much of a reading makes one unit of `deviation`
+    accepted: np.ndarray = _UNSET  # the part of `season` that is a new normal
+    moves: np.ndarray = _UNSET  # by how much of `deviation` a new level has just moved the expectation
     deviation: np.ndarray = _UNSET  # the rest with gaps filled, in training ranges from the middle
     scaled: np.ndarray = _UNSET  # the same, as the model reads it
     # From the conditions, by kind: 0, or for how many rows its cause has lasted, in each column or the whole entity
@@ -47,7 +55,8 @@ class Block(NamedTuple):
     residual: np.ndarray = _UNSET  # (time, entity, view, target)
     views: tuple[View, ...] = ()
     levels: np.ndarray = _UNSET  # the targets' `scaled`. In training they reach further back than the residuals
-    known: np.ndarray = _UNSET  # which of those were read, and not filled in
+    excess: np.ndarray = _UNSET  # the part of those that was clipped before the model read them
+    known: np.ndarray = _UNSET  # which of those are evidence. Before the model, it and `moves` have every channel
     expected: np.ndarray = _UNSET  # (time, entity, target), in the data's own units
     paper_score: np.ndarray = _UNSET
     contribution: np.ndarray = _UNSET  # (time, entity, target), which adds up to the score

@@ -17,7 +17,7 @@ from mtad_jax.models.own_code import with_config
 from mtad_jax.pipeline.building import Choice
 from mtad_jax.pipeline.fleet import Fitted, Fleet
 from mtad_jax.pipeline.migrations import calibration_by_step, upgraded_name
-from mtad_jax.pipeline.preprocessing.preparation import Preprocessing
+from mtad_jax.pipeline.preprocessing.learnt import Preprocessing
 from mtad_jax.pipeline.preprocessing.scaling import Scaler
 from mtad_jax.pipeline.registry import listed
 from mtad_jax.settings import AS_IN_FORMAT_1, Settings

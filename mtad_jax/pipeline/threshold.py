@@ -9,6 +9,7 @@ from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import Settings
 from mtad_jax.support.trees import Arrays
 from mtad_jax.thresholds import LOOKS_AHEAD, Reference, make_rule
+from mtad_jax.thresholds.rules import FIXED_UNITS
 
 # Differences in a score below these are rounding, not evidence.
 RESOLUTION, PAPER_RESOLUTION = 0.1, 1e-6
@@ -17,12 +18,18 @@ RESOLUTION, PAPER_RESOLUTION = 0.1, 1e-6
 def make_step(settings: Settings) -> Step:
     """It learns a `Reference`, so that any rule can be chosen afterwards."""
     config, is_calibrated = settings.threshold, settings.scoring.method == "calibrated"
-    unit = np.array(1.0 if is_calibrated and settings.scoring.stages == "blended" else np.nan)
+    stages = settings.scoring.stages if is_calibrated else ""
+
+    def unit_of(reference: Reference) -> np.ndarray:
+        """The pooled score alerts at 1, and the blended one has a unit of 1."""
+        if stages == "pooled":
+            return np.array((1 - np.median(reference.scores.astype(float))) / FIXED_UNITS)
+        return np.array(1.0 if stages == "blended" else np.nan)
 
     def fit(block: Block) -> tuple[Arrays, Block]:
-        resolution = RESOLUTION if is_calibrated else PAPER_RESOLUTION
+        resolution = {"": PAPER_RESOLUTION, "pooled": RESOLUTION / FIXED_UNITS}.get(stages, RESOLUTION)
         references = (Reference.of(rows, config, resolution) for rows in block.contribution.swapaxes(0, 1))
-        return stack([reference._replace(unit=unit)._asdict() for reference in references]), block
+        return stack([reference._replace(unit=unit_of(reference))._asdict() for reference in references]), block
 
     def stack_rules(references: Sequence[Arrays]) -> Arrays:
         return {"rule": ragged(make_rule(config, Reference(**arrays)) for arrays in references)}

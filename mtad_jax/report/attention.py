@@ -15,8 +15,13 @@ def attention_around(fleet: Fleet, trace: Trace, start: int, end: int) -> dict[s
     fitted = fleet.entities[trace.model]
     first = max(start - fleet.model.config.window - _WINDOWS_BEFORE, 0)
     plain = trace.readings[first : end + 1] - (trace.context.season[first : end + 1] if trace.context else 0)
+    if trace.context and "spread" in fitted.steps:
+        plain = fitted.preprocessing.mean + (plain - fitted.preprocessing.mean) / (
+            1 + trace.context.wider[first : end + 1]
+        )
     values = fill_gaps(plain, fleet.settings.data, fitted.scaler.median)
     scorer, rows = WindowScorer(fleet.model, fitted.params), fitted.scaler.scale(values)
+    rows = rows.clip(*fitted.steps["spread"]["bounds"]) if "spread" in fitted.steps else rows
     before = scorer.attention(rows, np.arange(start - _WINDOWS_BEFORE, start) - first)
     during = scorer.attention(rows, np.arange(start, end + 1) - first)
     return {name: (before[name], during[name]) for name in before}

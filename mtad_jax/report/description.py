@@ -1,17 +1,30 @@
 """What a model has learnt, in words."""
 
 import datetime
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from mtad_jax.errors import listing
+from mtad_jax.models import registry
+from mtad_jax.pipeline.expectation.terms import terms_of
 from mtad_jax.pipeline.fleet import Fitted, Fleet
-from mtad_jax.support.clocks import duration, is_date
+from mtad_jax.pipeline.recent import patience_rows
+from mtad_jax.support.clocks import DAY, duration, is_date
 from mtad_jax.support.progress import log
+from mtad_jax.support.wording import figures
 from mtad_jax.tables import Layout
 
 _MOST_STRETCHES = 8
+REFIT_HINT = "those of an earlier release. Fitting again gives trends, modes, and a new normal for each channel."
+
+
+def has_earlier_steps(fleet: Fleet) -> bool:
+    """Whether fitting it again, by its name alone, would give other steps."""
+    name, preset = fleet.settings.name, fleet.settings.preset
+    if fleet.settings.scoring.stages == "pooled" or name not in registry.NAMES:
+        return False
+    return registry.settings_for(name, len(fleet.channels), preset).scoring.stages == "pooled"
 
 
 def _moment(seconds: float) -> str:
@@ -31,6 +44,39 @@ def set_aside(fleet: Fleet, fitted: Fitted) -> list[str]:
     ]
 
 
+def sentinels(fleet: Fleet, fitted: Fitted) -> list[str]:
+    found = fitted.steps.get("readings", {}).get("sentinels", np.empty((0, 2)))
+    return [f"{value:.12g} in {fleet.channels[int(channel)]}" for channel, value in found.tolist()]
+
+
+def _trend(fleet: Fleet, channel: int, slope: float) -> str:
+    name = fleet.channels[channel]
+    return f"{name} {'rises' if slope > 0 else 'falls'} by {fleet.with_unit(name, figures(abs(slope) * DAY)[0])} a day"
+
+
+def _modes(fleet: Fleet, levels: np.ndarray, following: str) -> str:
+    channel = int(np.flatnonzero(~np.isnan(levels[0]))[0])
+    low, high = (
+        fleet.with_unit(name := fleet.channels[channel], level) for level in figures(*sorted(levels[:, channel]))
+    )
+    return f"two, as {name} is near {low} or near {high}, with a normal for each in {following}"
+
+
+def _expectation(fleet: Fleet, fitted: Fitted, named: Callable[[np.ndarray], str]) -> Iterator[tuple[str, str]]:
+    learnt, interval = fitted.steps["expectation"], fitted.preprocessing.interval
+    terms, patience = terms_of(learnt), int(patience_rows(fleet.settings, interval))
+    following, rising = terms.pop("modes", None), terms.pop("trend", ())
+    if "cyclic" in terms:
+        terms = {f"every {DAY / learnt['interval']:.6g} rows": terms["cyclic"]}
+    yield "Seasons", "; ".join(f"{term} in {named(channels)}" for term, channels in terms.items()) or "none"
+    yield "Trends", listing(_trend(fleet, channel, float(learnt["slopes"][channel])) for channel in rising) or "none"
+    yield "Modes", "one" if following is None else _modes(fleet, learnt["modes:levels"], named(following))
+    yield "Switches", named(np.flatnonzero(fitted.steps["spread"]["switches"]))
+    yield "Sentinels", listing(sentinels(fleet, fitted)) or "none"
+    lasting = f"{patience:,} rows" if np.isnan(interval) else duration(patience * float(interval))
+    yield "New normal", f"a change that lasts {lasting}"
+
+
 def _facts(fleet: Fleet, fitted: Fitted, layout: Layout) -> Iterator[tuple[str, str]]:
     def named(columns: np.ndarray) -> str:
         return listing((*fleet.channels, *layout.text_columns)[column] for column in columns) or "none"
@@ -38,7 +84,9 @@ def _facts(fleet: Fleet, fitted: Fitted, layout: Layout) -> Iterator[tuple[str, 
     learnt, season = fitted.preprocessing, fitted.preprocessing.season
     interval = (layout.interval or np.nan) if np.isnan(learnt.interval) else float(learnt.interval)
     yield "Interval", "unknown, as the rows have no times" if np.isnan(interval) else duration(interval)
-    if season is None:
+    if "expectation" in fitted.steps:
+        yield from _expectation(fleet, fitted, named)
+    elif season is None:
         yield "Seasons", "none"
     elif season.timed:
         kinds = {"daily": season.channels[~season.weekly], "weekly": season.channels[season.weekly]}
@@ -64,18 +112,20 @@ def describe(fleet: Fleet, layout: Layout, entities: list[str]) -> str:
         ("Threshold", f"{settings.threshold.name}, with sensitivity {settings.threshold.sensitivity:g}"),
         *[("Entities", f"{len(fleet.entities)}: {listing(fleet.entities)}")] * layout.fleet,
     ]
+    lines += [("Time zone", settings.data.timezone)] if settings.data.timezone else []
+    lines += [("Steps", REFIT_HINT)] * has_earlier_steps(fleet)
     for name in entities:
         lines += [("", ""), (f"{name}:", "")] * layout.fleet + list(_facts(fleet, fleet.entities[name], layout))
     return "".join(f"{heading:13}{text}".rstrip() + "\n" for heading, text in lines)
 
 
 def warn_of_set_aside(fleet: Fleet, is_fleet: bool) -> None:
-    stretches = [
-        f"{name} " * is_fleet + stretch
-        for name, fitted in fleet.entities.items()
-        for stretch in set_aside(fleet, fitted)
-    ]
-    if stretches:
-        log.warning(
-            "set aside, because they look like faults: %s. --set data.trim=false keeps them.", listing(stretches, 4)
-        )
+    for listed, message in (
+        (set_aside, "set aside, because they look like faults: %s. --set data.trim=false keeps them."),
+        (sentinels, "taken for a logger's code, and so for gaps: %s. --set data.drop_absurd=false keeps them."),
+    ):
+        found = [
+            f"{name} " * is_fleet + item for name, fitted in fleet.entities.items() for item in listed(fleet, fitted)
+        ]
+        if found:
+            log.warning(message, listing(found, 4))

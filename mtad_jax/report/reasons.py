@@ -2,13 +2,16 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from mtad_jax.online.events import ANOMALY, Event
 from mtad_jax.online.trace import Trace
 from mtad_jax.pipeline.conditions.interface import Occurrence
+from mtad_jax.pipeline.expectation.terms import terms_of
 from mtad_jax.pipeline.fleet import Fitted, Fleet
+from mtad_jax.pipeline.recent import patience_rows
 from mtad_jax.pipeline.registry import module_of
 from mtad_jax.support.clocks import duration
 from mtad_jax.support.wording import figures, spoken
@@ -24,19 +27,46 @@ _UNEXPECTED = "moved unexpectedly"
 _OUTSIDE = 0.1  # of the usual range's width
 _ALSO_TO_BLAME = 0.4  # of the first channel's share
 _ROWS_AFTER = 50
+_CIRCUMSTANCES = {
+    "modes": " in this mode",
+    "monthly": " on this day",
+    "by weekday": " on this weekday",
+    "weekly": " at this hour",
+    "daily": " at this hour",
+    "cyclic": " at this point of its cycle",
+    "trend": " on its trend",
+}
 
 
-def _beyond(trace: Trace, fitted: Fitted, rows: slice, channel: int) -> np.ndarray:
+def _beyond(trace: Trace, fitted: Fitted, rows: slice, channel: int, shift: Any = 0) -> np.ndarray:
     """How far each reading lies outside its usual range, in widths of that range. Gaps and the inside give 0."""
-    readings, (low, high) = trace.readings[rows, channel], trace.usual(fitted, rows, channel)
+    readings, (low, high) = trace.readings[rows, channel] + shift, trace.usual(fitted, rows, channel)
     beyond = np.where(np.isfinite(readings), np.maximum(np.maximum(readings - high, low - readings), 0), 0)
     return beyond / np.maximum(high - low, 0.01 * fitted.scaler.span[channel])
 
 
-def _leading_evidence(trace: Trace, event: Event) -> str:
+def _leading_evidence(trace: Trace, fitted: Fitted, event: Event) -> str:
     parts, rows = trace.context.parts if trace.context else {}, slice(event.start, event.end + 1)
     step = 1 + len(trace.rows.score) // 500
-    return max(parts, key=lambda name: parts[name][rows].mean() - np.quantile(parts[name][::step], 0.25), default="")
+    usual = fitted.usual_parts(parts) or {name: np.quantile(part[::step], 0.25) for name, part in parts.items()}
+    return max(parts, key=lambda name: parts[name][rows].mean() - usual[name], default="")
+
+
+def _circumstances(fitted: Fitted, channel: int) -> str:
+    """What a channel's usual range depends on."""
+    if season := fitted.preprocessing.season:
+        return (" at this hour" if season.timed else " at this point of its cycle") * (channel in season.channels)
+    terms = terms_of(fitted.steps.get("expectation", {}))
+    return next((words for term, words in _CIRCUMSTANCES.items() if channel in terms.get(term, ())), "")
+
+
+def _became_normal(fleet: Fleet, trace: Trace, event: Event, channel: int) -> bool:
+    """Whether the event lasted about the patience, and ended though the channel stayed away from training's range."""
+    fitted, after = fleet.entities[trace.model], slice(event.end + 1, event.end + 1 + _ROWS_AFTER)
+    interval = fitted.preprocessing.interval if "spread" in fitted.steps else np.array(np.nan)
+    beyond = _beyond(trace, fitted, after, channel, trace.context.accepted[after, channel] if trace.context else 0)
+    is_lasting = event.rows >= 0.8 * patience_rows(fleet.settings, interval)
+    return bool(is_lasting and len(beyond) and np.median(beyond) > _OUTSIDE)
 
 
 def how_long(kind: str, rows: int, seconds: float | None, interval: float = 0) -> str:
@@ -65,9 +95,15 @@ def condition_reason(fleet: Fleet, trace: Trace, event: Event, names: Sequence[s
         event.kind, event.rows, None if times is None or event.start < 0 else times[-1] - times[0]
     )
     assert trace.context
+    # A condition is judged against training, whatever has been accepted since.
+    accepted, (low, high) = (
+        trace.context.accepted[rows, channel],
+        trace.usual(fleet.entities.get(trace.model), rows, channel),
+    )
+    season, usual = trace.context.season[rows, channel] - accepted, (low - accepted, high - accepted)
     found = Occurrence(
-        *(names, lasted, event.start < 0, values, trace.readings[rows, channel], trace.context.season[rows, channel]),
-        *(trace.usual(fleet.entities.get(trace.model), rows, channel), times, functools.partial(fleet.with_unit, name)),
+        *(names, lasted, event.start < 0, values, trace.readings[rows, channel], season),
+        *(usual, times, functools.partial(fleet.with_unit, name)),
     )
     return str(module_of("conditions", event.kind).describe(found))
 
@@ -88,7 +124,7 @@ def reason(fleet: Fleet, trace: Trace, event: Event) -> str:
         )
     (name, share), *others = event.blame.items()
     channel = fleet.channels.index(name)
-    beyond, season = _beyond(trace, fitted, rows, channel), fitted.preprocessing.season
+    beyond, when = _beyond(trace, fitted, rows, channel), _circumstances(fitted, channel)
     outside = np.flatnonzero(beyond > _OUTSIDE)
     # A typical reading of a lasting fault, and the worst of a passing one.
     typical = (
@@ -100,22 +136,14 @@ def reason(fleet: Fleet, trace: Trace, event: Event) -> str:
     )
     usual = fleet.with_unit(name, low if low == high else f"{low} to {high}")
     value = [fleet.with_unit(name, number) for number in value]
-    when = (
-        ""
-        if not season or channel not in season.channels
-        else " at this hour"
-        if season.timed
-        else " at this point of its cycle"
-    )
     is_counter = channel in fitted.preprocessing.counters
     if len(outside):
         text = f"{name} {f'rose by {value[0]} a row' if is_counter else f'was {value[0]}'}, against {usual} usual{when}"
     else:
-        how = _WITHIN_RANGE.get(_leading_evidence(trace, event), _UNEXPECTED)
+        how = _WITHIN_RANGE.get(_leading_evidence(trace, fitted, event), _UNEXPECTED)
         text = f"{name} {how}, though {'its rise per row' if is_counter else 'it'} stayed near its usual {usual}{when}"
     if also := [other for other, its_share in others if its_share >= _ALSO_TO_BLAME * share]:
         text += f"; {spoken(also)} {'was' if len(also) == 1 else 'were'} unusual too"
-    after = _beyond(trace, fitted, slice(event.end + 1, event.end + 1 + _ROWS_AFTER), channel)
-    if len(beyond) >= 0.8 * fleet.settings.threshold.patience and len(after) and np.median(after) > _OUTSIDE:
+    if _became_normal(fleet, trace, event, channel):
         text += "; the change has lasted, so it now counts as normal"
     return f"{text}."

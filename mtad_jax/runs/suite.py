@@ -1,17 +1,23 @@
 """The seven sets on which the default detector is judged, with one configuration for all."""
 
+import dataclasses
 import itertools
-from collections.abc import Iterator, Mapping
+import json
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from mtad_jax import datasets
 from mtad_jax.errors import require
 from mtad_jax.metrics import Labels
 from mtad_jax.metrics.summary import headline
 from mtad_jax.online.detection import with_hindsight
+from mtad_jax.runs.fitting import fit_and_score
 from mtad_jax.runs.markdown import markdown, number
 from mtad_jax.runs.share import Share
+from mtad_jax.runs.spec import RunSpec, short_name
+from mtad_jax.support.files import write_json
 from mtad_jax.thresholds import make_rule
 
 SUITE = ("smd", "smap", "msl", "tep", "batadal", "gecco", "daphnet")
@@ -39,15 +45,33 @@ def reweighed(share: Share) -> Iterator[tuple[str, list[float]]]:
         scores = {}
         for name, trace in share.traces.items():
             assert trace.context
-            views, scores[name] = {view.name: view for view in fleet.model.views}, trace.rows.score.copy()
+            usual, scores[name] = fleet.entities[name].usual_parts(trace.context.parts), trace.rows.score.copy()
+            require(usual, "--rotate needs the present steps. Drop the settings of the earlier ones.")
             for view, factor in zip(_REWEIGHED, factors, strict=True):
-                usual = views[view].weight * np.log1p(max(-views[view].onset, 0))
-                scores[name] += (factor - 1) * (trace.context.parts[view] - usual)
+                scores[name] += (factor - 1) * (trace.context.parts[view] - usual[view])
         for sensitivity in _SENSITIVITIES:
             config = fleet.settings.override({"threshold.sensitivity": sensitivity}).threshold
             rules = {name: make_rule(config, fleet.entities[name].references[method]) for name in scores}
             results = {name: (score, score > rules[name](score)) for name, score in scores.items()}
             yield " ".join(map(str, (*factors, sensitivity))), _mean(share.labels, results)
+
+
+def _one_set(spec: RunSpec, rotate: bool) -> dict[str, Any]:
+    path = spec.out / f"{short_name(spec.dataset)}.json"
+    kept = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+    if kept.get("request") != spec.request() or (rotate and not kept["grid"]):
+        entities = spec.source().entities(datasets.data_root(spec.data_dir), spec.entities)
+        share = fit_and_score(spec, entities, spec.checkpoint_folder(short_name(spec.dataset)))
+        kept = {"request": spec.request(), "causal": figures(share), "hindsight": figures(share, True)}
+        write_json(path, kept := kept | {"grid": dict(reweighed(share)) if rotate else {}})
+    return kept
+
+
+def over_sets(spec: RunSpec, sets: Sequence[str], rotate: bool = False) -> dict[str, Figures]:
+    """The `causal` figures, those with `hindsight`, and to `rotate` the `grid`. Finished sets are kept."""
+    by_set = {short_name(name): _one_set(dataclasses.replace(spec, dataset=name), rotate) for name in sets}
+    parts = ("causal", "hindsight", *["grid"] * rotate)
+    return {part: {name: result[part] for name, result in by_set.items()} for part in parts}
 
 
 def left_out_in_turn(grid: Mapping[str, Figures]) -> Figures:
@@ -92,3 +116,15 @@ def ablation_table(runs: Mapping[str, Figures]) -> str:
     ]
     sets = [name.upper() for name in next(iter(runs.values()))]
     return markdown(["AUC-PR", *sets, "Mean", "F1", "Event F1", "Normal rows flagged"], rows)
+
+
+def constants_table(whole: Figures, changed: Mapping[tuple[str, float], Sequence[Figures]]) -> str:
+    """`changed` has each constant's figures when it is halved and doubled. They are shown less the `whole` model's."""
+    usual, rows = _with_mean(whole)["the suite"], []
+    for (name, value), runs in changed.items():
+        auc_pr, _, fpr, event_f1 = np.transpose([_with_mean(run)["the suite"] - usual for run in runs])
+        cells = ((auc_pr, "+.3f"), (event_f1, "+.3f"), (fpr, "+.1%"))
+        rows.append(
+            [f"`{name}`", f"{value:g}", *(" / ".join(format(change, form) for change in pair) for pair, form in cells)]
+        )
+    return markdown(["Halved / doubled", "Value", "AUC-PR", "Event F1", "Normal rows flagged"], rows)

@@ -38,10 +38,10 @@ def _trace(log: RowLog, entity: Entity, scorer: Scorer, first: int, last: int) -
         Series.plain(scorer.values_of(arrival)), seconds=seconds, texts=arrival.text_frame(names)
     )
     rows = Rows(results.score, results.threshold, results.is_anomaly, results.contribution, results.low, results.score)
-    season = np.nan_to_num(results.low - scorer.fitted.usual_range[0])
-    return int(numbers[0]), Trace(
-        scorer.member, series, rows, Context(results.readings, season, dict(results.parts), [])
-    )
+    season = np.nan_to_num((results.low + results.high) / 2 - scorer.fitted.usual_range.mean(0))
+    context = Context.plain(results.readings, dict(results.parts), [])
+    context = context._replace(season=season, accepted=results.accepted, usual=(results.low, results.high))
+    return int(numbers[0]), Trace(scorer.member, series, rows, context)
 
 
 def explain(log: RowLog, entity: Entity, scorer: Scorer, event: StoredEvent) -> None:

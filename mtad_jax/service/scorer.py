@@ -47,11 +47,12 @@ class Scorer:
         )
 
     def _outcome(self, values: np.ndarray, before: np.ndarray, rows: Rows, context: Context) -> Outcome:
-        fleet, (low, high), conditions = self.fleet, self.fitted.usual_range, context.conditions
+        fleet, low, conditions = self.fleet, self.fitted.usual_range[0], context.conditions
+        usual = context.usual_under(self.fitted, slice(None), slice(None))
         labels = [text.replace(BETWEEN_LABELS, ";") for text in labels_by_row(conditions, len(values))]
         results = Results(
             *(fleet.channels, fleet.targets, fleet.units, low, rows.score, rows.threshold, rows.is_anomaly, labels),
-            *(context.readings, context.season + low, context.season + high, rows.contribution, context.parts),
+            *(context.readings, *usual, rows.contribution, context.parts, context.accepted),
         )
         repeats = ((values == np.vstack([before, values[:-1]])) | np.isnan(values)).all(1) if conditions else None
         return Outcome(results, conditions, repeats)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtad_jax.settings import ThresholdConfig
+from mtad_jax.settings import PATIENCE_ROWS, ThresholdConfig
 from mtad_jax.thresholds.adaptive import Adaptive
 from mtad_jax.thresholds.interface import Rule, State
 from mtad_jax.thresholds.ndt import ndt, rolling_ndt
@@ -13,6 +13,7 @@ from mtad_jax.thresholds.pot import Spot, pot
 from mtad_jax.thresholds.steady import Steady
 
 LOOKS_AHEAD = ("ndt-rolling", "pot-on-test")
+FIXED_UNITS = 3.0  # by which the fixed threshold lies above the usual score
 
 
 class Reference(NamedTuple):
@@ -39,7 +40,7 @@ class _Stateless(Rule):
 
 def make_rule(config: ThresholdConfig, reference: Reference) -> Rule:
     scores, resolution = reference.scores.astype(float), float(reference.resolution)
-    if np.ptp(scores) < resolution and config.name not in ("steady", "adaptive", *LOOKS_AHEAD):
+    if np.ptp(scores) < resolution and config.name not in ("fixed", "steady", "adaptive", *LOOKS_AHEAD):
         # On constant training rows every fit lands on the usual score, where rounding alone would raise alerts.
         return _Stateless(lambda new: float(np.median(scores)) + resolution)
     unit = float(reference.unit)
@@ -47,15 +48,17 @@ def make_rule(config: ThresholdConfig, reference: Reference) -> Rule:
         unit = max(np.quantile(scores, 0.99) - np.median(scores), resolution)
     match config.name:
         case "steady":
-            return Steady(scores, config.sensitivity, config.patience, unit)
+            return Steady(scores, config.sensitivity, config.patience or PATIENCE_ROWS, unit)
         case "adaptive":
-            return Adaptive(scores, config.sensitivity, config.patience, resolution)
+            return Adaptive(scores, config.sensitivity, config.patience or PATIENCE_ROWS, resolution)
         case "spot":
             return Spot(scores, config.risk, config.initial_quantile)
         case "ndt-rolling":
             return _Stateless(lambda new: rolling_ndt(new, config.z_min, config.z_max))
         case "pot-on-test":
             return _Stateless(lambda new: pot(new, config.risk, config.initial_quantile))
+        case "fixed":
+            level = float(np.median(scores)) + FIXED_UNITS * unit / config.sensitivity
         case "pot":
             level = pot(scores, config.risk, config.initial_quantile)
         case "ndt":

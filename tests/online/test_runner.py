@@ -34,6 +34,7 @@ def test_ticks_and_ragged_batches_give_what_each_entity_gets_alone(kind):
     else:
         paper = {"scoring.method": "paper", "threshold.name": "adaptive"} if kind == "paper score" else {}
         changes = {"training.validation": 0.9, "data.seasons": False, "data.trim": False} | paper
+        changes["scoring.stages"] = "blended"
         changes["model.skip"] = False  # so that the job stays in the errors, where the calibration finds it
         fleet = tiny_fleet(QUICK_NETWORK, {f"e{seed}": with_a_job(seed) for seed in (0, 3)}, changes)
     if kind == "network":

@@ -46,8 +46,9 @@ def case(request):
     columns = [name for name in host(0) if request.param or name != "time"]
     training = pd.concat(host(seed)[:TRAINING] for seed in range(6))[columns]
     detector = Detector(entity_column="host", alert_on="stuck", settings=SMALL).fit(training)
-    habits = [one.preprocessing for one in detector.fleet_.entities.values()]
-    assert {bool(one.season) for one in habits} == {len(one.counters) > 0 for one in habits} == {True, False}
+    steps = [fitted.steps for fitted in detector.fleet_.entities.values()]
+    seasons = {"week:profile" in learnt["expectation"] for learnt in steps}
+    assert seasons == {len(learnt["readings"]["counters"]) > 0 for learnt in steps} == {True, False}
     rows, stream = troubled()[columns], detector.stream()
     return detector, rows, pl.DataFrame([stream.update(row) for row in rows.to_dict("records")], strict=False)
 

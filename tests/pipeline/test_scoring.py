@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist
 
 from mtad_jax import Detector, models
 from mtad_jax.datasets import synthetic
+from mtad_jax.legacy.calibration import recurrence
 from mtad_jax.models import View, registry
-from mtad_jax.pipeline.calibration import recurrence
 from mtad_jax.pipeline.filters import ewma
 from mtad_jax.pipeline.windows import WindowScorer
 from mtad_jax.settings import ScoringConfig

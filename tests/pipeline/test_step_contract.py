@@ -17,17 +17,19 @@ from mtad_jax.pipeline.step import Block, Evidence
 from mtad_jax.settings import CONDITION_KINDS
 from mtad_jax.support.trees import from_arrays, to_arrays
 
-DAY, TRAINING, NEW, ENTITIES = 48, 1680, 330, 4
+DAY, TRAINING, NEW, ENTITIES = 48, 1680, 330, 5
 START = np.datetime64("2025-09-17", "s").astype(float)  # the new rows reach into a weekend on which clocks change
 ALL_ON = {"model.window": 12, "model.memories": 32, "scoring.error_lags": 4, "scoring.discount_recurring": True}
 FLEETS = {
+    "pooled": {"model.window": 12, "model.memories": 32, "threshold.patience": 30, "data.timezone": "+01:00"},
     "blended": ALL_ON,
     "forecasts": ALL_ON | {"scoring.stages": "forecasts", "threshold.name": "adaptive"},
     "spot": ALL_ON | {"scoring.method": "paper", "threshold.name": "spot"},
 }
 CONDITIONS = [kind for kind in CONDITION_KINDS if kind != "unknown-entity"]
 STEPS = [
-    *(("blended", name) for name in (*PREPROCESSING, *CONDITIONS, "model")),
+    *((stages, name) for stages in ("pooled", "blended") for name in (*PREPROCESSING[stages], "model")),
+    *(("blended", name) for name in CONDITIONS),
     *((stages, name) for stages, names in CALIBRATION.items() for name in names),
     *((fleet, "threshold") for fleet in FLEETS),
 ]
@@ -36,7 +38,7 @@ pytestmark = pytest.mark.parametrize(("fleet", "name"), STEPS)
 
 @functools.cache
 def readings():
-    """Entities differ in their seasons, counters, few-valued channels and scheduled bursts. The last has no times."""
+    """Entities differ in their seasons, counters, switches, bursts, modes and trends. The fourth has no times."""
     rng, row = np.random.default_rng(0), np.arange(TRAINING + NEW)
     values, seconds = rng.normal(size=(len(row), ENTITIES, 4)), START + 1800.0 * np.tile(row[:, None], ENTITIES)
     values[:, [0, 1, 3], 0] += 20 * np.sin(2 * np.pi * row / DAY)[:, None]
@@ -44,6 +46,11 @@ def readings():
     values[:, :2, 2] = rng.poisson(50, (len(row), 2)).cumsum(0)
     values[:, 2, 2] = row // 37 % 2
     values[row % 215 < 3, 2, 3] += 12
+    running = np.repeat(np.arange(99) % 2, rng.integers(25, 70, 99))[: len(row)]
+    values[:, 4, :2] += 40 * running[:, None]
+    values[:, 4, 3] += 0.02 * row
+    values[rng.choice(len(row), 9), 1, 3] = -9999
+    values[TRAINING:, 0, 1] += 25 * (row[TRAINING:] % DAY == 5)
     texts, new = 1.0 * rng.integers(2, size=(len(row), ENTITIES, 1)), values[TRAINING:]
     new[40:90, 0, 3], new[60:85, 1, 0], new[150:153, 2, 2], texts[-70:-60, 1] = 0.25, np.nan, 7, 9
     new[100:160, 2, 0] += 15
@@ -57,12 +64,12 @@ def readings():
 @functools.cache
 def walk(fleet):
     """Each step with its parameters and its input. The entities have had different numbers of rows before."""
-    chosen, names = registry.settings_for("auto", 4, overrides=FLEETS[fleet] | {"data.trim": False}), "abcd"
+    chosen, names = registry.settings_for("auto", 4, overrides=FLEETS[fleet] | {"data.trim": False}), "abcde"
     values, seconds, texts = ({name: part[:TRAINING, index] for index, name in enumerate(names)} for part in readings())
     fitted = fit_fleet(registry.build("auto", chosen.model), chosen, "wxyz", values, seconds=seconds, texts=texts)
     (pipeline, params), found = fitted.pipeline(names), {}
     values, seconds, texts = (part[TRAINING:] for part in readings())
-    block = Block(np.array([0, 7, 23, 1096]), values, np.isfinite(values), seconds, texts)
+    block = Block(np.array([0, 7, 23, 1096, 0]), values, np.isfinite(values), seconds, texts)
     for name, step in pipeline.steps.items():
         found[name] = step, params[name], block
         block = step.step(params[name], step.init(params[name]), block)[1]
@@ -132,7 +139,7 @@ def test_any_split_of_the_rows_gives_the_same(fleet, name, cuts):
 def test_an_entity_gets_the_same_without_its_neighbours(fleet, name):
     step, params, block = walk(fleet)[name]
     whole = through(step, params, block)[1]
-    for entities in ([0], [1], [3, 2]):
+    for entities in ([0], [1], [3, 2], [4]):
         alone = through(step, {key: part[entities] for key, part in params.items()}, cut(block, entities=entities))[1]
         assert_same(outputs(alone), outputs(cut(whole, entities=entities)))
 

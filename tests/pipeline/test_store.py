@@ -178,7 +178,7 @@ def test_a_model_runs_only_its_own_steps_and_needs_them_all(tmp_path, monkeypatc
     doubling = Step(lambda params, state, block: (state, block._replace(contribution=2 * block.contribution)))
     with monkeypatch.context() as patch:
         patch.setitem(
-            sys.modules, "mtad_jax.pipeline.calibration.doubling", SimpleNamespace(make_step=lambda _: doubling)
+            sys.modules, "mtad_jax.legacy.calibration.doubling", SimpleNamespace(make_step=lambda _: doubling)
         )
         patch.setitem(step_registry.CALIBRATION, "forecasts", (*steps, "doubling"))
         store.save(tiny_fleet("linear", train), tmp_path / "model")

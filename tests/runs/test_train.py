@@ -160,12 +160,19 @@ def test_each_study_writes_its_table_or_figure(experiment, name, arguments, outp
 
 
 def test_the_suite_resumes_and_ablates(experiment, data):
-    arguments = ("--datasets", "smd", "--ablations", "no limits")
+    arguments = ("--datasets", "smd", "--ablations", "no levels")
     out = experiment("suite", *arguments)
     kept = (out / "whole-model/smd.json").stat().st_mtime_ns
     experiment("suite", *arguments)
     assert (out / "whole-model/smd.json").stat().st_mtime_ns == kept
-    assert "| the suite |" in (out / "table.md").read_text() and "| no limits |" in (out / "ablations.md").read_text()
+    assert "| the suite |" in (out / "table.md").read_text() and "| no levels |" in (out / "ablations.md").read_text()
+
+
+def test_each_constant_is_halved_and_doubled(experiment, data):
+    out = experiment("constants", "--datasets", "smd", "--constants", "margin")
+    ranking, _, flagged = (out / "table.md").read_text().splitlines()[-1].strip("| ").split(" | ")[2:]
+    halved, doubled = (float(change.rstrip("%")) for change in flagged.split(" / "))
+    assert halved > 0 >= doubled and ranking.count("/") == 1
 
 
 def test_a_left_out_set_has_no_say_in_its_own_settings():

@@ -14,7 +14,7 @@ from mtad_jax.models.recipe import Recipe
 from mtad_jax.models.views.channel_neighbours import channel_neighbour_view
 from mtad_jax.models.views.from_all_channels import cross_view
 from mtad_jax.models.views.from_own_past import own_view
-from mtad_jax.models.views.interface import AutoConfig, ViewFunctions
+from mtad_jax.models.views.interface import AutoConfig, ViewFunctions, without_switches
 from mtad_jax.models.views.nearest_window import nearest_window_view
 from mtad_jax.models.views.relations import relation_view
 from mtad_jax.models.views.rhythm import rhythm_view
@@ -25,8 +25,8 @@ VIEWS: dict[str, Callable[[AutoConfig], ViewFunctions | None]] = {
     "cross": cross_view,
     "memories": nearest_window_view,
     "relations": relation_view,
-    "neighbours": channel_neighbour_view,
-    "rhythm": rhythm_view,
+    "neighbours": without_switches(channel_neighbour_view),
+    "rhythm": without_switches(rhythm_view),
 }
 
 
@@ -76,21 +76,17 @@ RECIPE = Recipe(
         "model.rhythm": True,
         "model.wary": True,
         "training.folds": 5,
-        "scoring.error_lags": 0,
-        "scoring.discount_recurring": False,
     },
+    earlier={"scoring.error_lags": 0, "scoring.discount_recurring": False},
     ablations={
-        "no cross forecast": {"model.cross": False},
         "no relations": {"model.relations": False},
         "no neighbours": {"model.channel_neighbours": False},
         "no rhythm": {"model.rhythm": False},
+        "no levels": {"auto.level_weight": 0},
         "no seasons": {"data.seasons": False},
+        "no modes": {"data.modes": False},
         "no trimming": {"data.trim": False},
-        "no limits": {"scoring.watch_limits": False},
-        "no level follower": {"scoring.follow_levels": False},
-        "no whitening": {"scoring.whiten": False},
-        "no drift follower": {"scoring.follow_drift": False},
-        "no quick release": {"scoring.quick_release": False},
-        "adaptive threshold": {"threshold.name": "adaptive"},
+        "no cross forecast": {"model.cross": False},
+        "the earlier steps": {"scoring.stages": "blended"},
     },
 )

@@ -1,5 +1,6 @@
 """What `auto` needs from a view, and what its views share."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -28,10 +29,12 @@ class AutoConfig(Config):
     channel_neighbours: bool = False
     rhythm: bool = False
     wary: bool = False  # the fewer rows the cross forecast has for each weight, the larger its penalty
+    switches: tuple[int, ...] = ()  # channels that neighbours and rhythm leave out. `Detector` finds them
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive(self, "own_lags", "cross_lags", "penalty", "memories", "factors")
+        object.__setattr__(self, "switches", tuple(self.switches))
 
 
 class ViewFunctions(NamedTuple):
@@ -48,6 +51,32 @@ class ViewFunctions(NamedTuple):
     solve: Callable[[Array, Array], Params]
     residual: Callable[[Params, Array], Array]
     forecasts: dict[str, Callable[[Params, Array], Array]] = {}  # noqa: RUF012
+
+
+def without_switches(
+    build: Callable[[AutoConfig], ViewFunctions | None],
+) -> Callable[[AutoConfig], ViewFunctions | None]:
+    """A view that compares windows, on the other targets alone. Switches would crowd its memories, and get 0."""
+
+    def built(config: AutoConfig) -> ViewFunctions | None:
+        kept = [place for place, channel in enumerate(config.target_indices) if channel not in config.switches]
+        if len(kept) in (0, config.outputs):
+            return build(config)
+        if not (
+            view := build(dataclasses.replace(config, targets=tuple(config.target_indices[place] for place in kept)))
+        ):
+            return None
+
+        def residual(params: Params, rows: Array) -> Array:
+            return (
+                jnp.zeros((len(rows) - config.window, config.outputs))
+                .at[:, jnp.array(kept)]
+                .set(view.residual(params, rows))
+            )
+
+        return view._replace(residual=residual)
+
+    return built
 
 
 def spread_windows(config: Config, series: Array, use: Array, count: int) -> Float[Array, "batch time target"]:

@@ -42,6 +42,7 @@ def _lasted(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, np.nda
     lengths, far = run_lengths(outside, state["outside"]), away > _WELL_OUTSIDE
     steepest = _steepest(np.abs(quick - slow), outside, far, state["steepest"])
     state = {"quick": quick[-1], "slow": slow[-1], "steepest": steepest[-1], "outside": lengths[-1].astype(float)}
+    far &= block.conditions.get("stuck", 0) == 0  # its season may go on without it, but it hasn't crept
     return state, lengths * (far & (steepest < _GRADUAL * away) & (lengths >= _LEAST_ROWS))
 
 

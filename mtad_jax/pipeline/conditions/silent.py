@@ -1,5 +1,7 @@
 """An entity sends no rows, though its interval says that it should. The row that ends the silence shows it."""
 
+import functools
+
 import numpy as np
 
 from mtad_jax.pipeline.conditions.interface import Occurrence, condition
@@ -22,9 +24,9 @@ def _learn(seconds: np.ndarray) -> Arrays:
     return {"interval": interval, "limit": np.maximum(_LEAST_ROWS * interval, _TIMES_LONGER * recurring)}
 
 
-def _lasted(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, np.ndarray]:
+def _lasted(is_local: bool, params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, np.ndarray]:
     before = np.concatenate([state["last"][None], block.seconds[:-1]])
-    if (ends := block.seconds - before > params["limit"]).any():
+    if (ends := block.seconds - before > params["limit"]).any() and is_local:  # only those times jump
         ends &= ~is_clock_change(np.nan_to_num(before), np.nan_to_num(block.seconds), params["interval"])
     return {"last": block.seconds[-1]}, 2 * ends  # it began at the row before
 
@@ -33,7 +35,8 @@ def make_step(settings: Settings) -> Step:
     def fit(block: Block) -> Arrays:
         return stack([_learn(seconds) for seconds in block.seconds.T])
 
-    return condition("silent", fit, _lasted, lambda params: {"last": np.full(len(params["limit"]), np.nan)})
+    lasted = functools.partial(_lasted, settings.data.timezone is None)
+    return condition("silent", fit, lasted, lambda params: {"last": np.full(len(params["limit"]), np.nan)})
 
 
 def describe(found: Occurrence) -> str:

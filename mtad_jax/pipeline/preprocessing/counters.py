@@ -22,6 +22,11 @@ def find_counters(values: np.ndarray) -> np.ndarray:
     return np.array(found, int)
 
 
+def in_rows(rows: np.ndarray, seconds: np.ndarray, interval: np.ndarray) -> np.ndarray:
+    """Time in rows, by the clock where there is one."""
+    return np.where(np.isnan(seconds + interval), rows, seconds / interval)
+
+
 def init(counters: np.ndarray) -> Arrays:
     """Each counter's last reading, and its time in rows."""
     return dict.fromkeys(("reading", "read_at"), np.full(counters.shape, np.nan))

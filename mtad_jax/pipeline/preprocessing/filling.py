@@ -26,3 +26,8 @@ def fill_gaps(values: np.ndarray, config: DataConfig, before: np.ndarray) -> np.
         gaps, known = np.flatnonzero(missing[:, column]), np.flatnonzero(~missing[:, column])
         filled[gaps, column] = np.interp(gaps, np.r_[-1, known], np.r_[before[column], filled[known, column]])
     return filled.reshape(values.shape)
+
+
+def fill_with_constant(readings: np.ndarray, config: DataConfig) -> np.ndarray:
+    """Zero and fixed fills stand for readings. They can lie outside the others' range, and then belong to it."""
+    return readings if config.fill in ("previous", "linear") else fill_gaps(readings, config, readings[0])

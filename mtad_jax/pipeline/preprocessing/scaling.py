@@ -8,7 +8,7 @@ _ABSURD = 50  # times the range of the rest
 _LINEAR_UP_TO = 5.0  # training ranges from the channel's middle
 
 
-def absurd_readings(values: np.ndarray) -> np.ndarray:
+def absurd_readings(values: np.ndarray, ranges: float = _ABSURD) -> np.ndarray:
     """Marks sentinels and glitches: the odd reading that lies dozens of ranges away from all the others."""
     absurd = np.zeros(values.shape, bool)
     for channel, column in enumerate(values.T):
@@ -16,7 +16,7 @@ def absurd_readings(values: np.ndarray) -> np.ndarray:
         spared = max(2, len(known) // 1000)
         if len(known) > 4 * spared:
             low, high = np.partition(known, [spared, -1 - spared])[[spared, -1 - spared]]
-            if reach := _ABSURD * ((high - low) or abs(high)):
+            if reach := ranges * ((high - low) or abs(high)):
                 absurd[:, channel] = (column < low - reach) | (column > high + reach)
     return absurd
 
@@ -27,6 +27,22 @@ def known_quantiles(values: np.ndarray, levels: list[float]) -> np.ndarray:
         return np.quantile(values, levels, axis=0)
     known = (column[~np.isnan(column)] for column in values.T)
     return np.array([np.quantile(column if len(column) else 0.0, levels) for column in known]).T
+
+
+def compressed(scaled: np.ndarray) -> np.ndarray:
+    """In float32, and logarithmic far beyond the training range."""
+    if (far := np.abs(scaled - 0.5) > _LINEAR_UP_TO).any():
+        scaled, beyond = scaled.copy(), np.minimum(np.abs(scaled[far] - 0.5) - _LINEAR_UP_TO, 1e12)
+        scaled[far] = 0.5 + np.sign(scaled[far]) * (_LINEAR_UP_TO + np.log1p(beyond))
+    return scaled.astype(np.float32)
+
+
+def expanded(scaled: np.ndarray) -> np.ndarray:
+    """The inverse of `compressed`."""
+    size = np.abs(scaled.astype(float) - 0.5)
+    return 0.5 + np.sign(scaled - 0.5) * (
+        np.minimum(size, _LINEAR_UP_TO) + np.expm1(np.maximum(size - _LINEAR_UP_TO, 0))
+    )
 
 
 class Scaler(NamedTuple):
@@ -48,11 +64,7 @@ class Scaler(NamedTuple):
 
     def scale(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            scaled = (values - self.low) / self.span
-        if (far := np.abs(scaled - 0.5) > _LINEAR_UP_TO).any():
-            beyond = np.minimum(np.abs(scaled[far] - 0.5) - _LINEAR_UP_TO, 1e12)
-            scaled[far] = 0.5 + np.sign(scaled[far]) * (_LINEAR_UP_TO + np.log1p(beyond))
-        return scaled.astype(np.float32)
+            return compressed((values - self.low) / self.span)
 
     def unscale(self, scaled: np.ndarray, channels: list[int] | slice) -> np.ndarray:
         return scaled * self.span[..., channels] + self.low[..., channels]

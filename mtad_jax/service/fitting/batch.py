@@ -24,9 +24,8 @@ def _detector(config: ServiceConfig) -> Detector:
     """Threshold flags stay out of the model, so that they last only as long as they are passed."""
     if config.model:
         return Detector(**_given(config.model).get_params())
-    return Detector(
-        settings={name: value for name, value in config.overrides.items() if name not in config.thresholding}
-    )
+    given = {name: value for name, value in config.overrides.items() if name not in config.thresholding}
+    return Detector(settings={"data.timezone": "+00:00"} | given)  # Prometheus doesn't say where its targets are
 
 
 def _layout(config: ServiceConfig, channels: tuple[str, ...]) -> Layout:

@@ -20,7 +20,7 @@ from mtad_jax.service.config import ServiceConfig
 from mtad_jax.service.fitting import histories
 from mtad_jax.service.fitting.histories import History
 from mtad_jax.service.store.database import Database
-from mtad_jax.settings import ThresholdConfig
+from mtad_jax.settings import PATIENCE_ROWS
 from mtad_jax.support.compile_cache import keep_compiled_programs
 from mtad_jax.support.log_filter import filter_orbax_logs
 from mtad_jax.support.machine import return_freed_memory
@@ -37,7 +37,7 @@ def _say(**message: Any) -> None:
 
 def _batches(config: ServiceConfig, database: Database, found: Iterable[History]) -> Iterator[list[History]]:
     """Of the entities that have enough rows."""
-    patience = int(float(config.overrides.get("threshold.patience", ThresholdConfig.patience)))
+    patience = int(float(config.overrides.get("threshold.patience", PATIENCE_ROWS)))
     batch, batch_kind = list[History](), None
     for history in found:
         history = histories.without_alerts(database, history, patience)

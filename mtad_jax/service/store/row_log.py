@@ -30,6 +30,7 @@ class Results(NamedTuple):
     high: np.ndarray
     contribution: np.ndarray
     parts: Mapping[str, np.ndarray]
+    accepted: np.ndarray  # the part of `low` and `high` that is a new normal, which is stored only where there is one
 
 
 class Logged(NamedTuple):
@@ -56,7 +57,9 @@ class RowLog:
         layout = [results.channels, results.targets, list(results.parts), dict(results.units), results.base.tolist()]
         with np.errstate(over="ignore"):
             levels = [level - results.base for level in (results.readings, results.low, results.high)]
-        detail = np.column_stack([*levels, results.contribution, *results.parts.values()])
+        changed = (results.accepted != 0).max(0)
+        layout += [list(itertools.compress(results.channels, changed))] * bool(changed.any())
+        detail = np.column_stack([*levels, results.contribution, *results.parts.values(), results.accepted[:, changed]])
         return [
             itertools.repeat(self._layout_id(entity, layout)),
             *(column.tolist() for column in (results.score, results.threshold, results.is_anomaly)),
@@ -106,9 +109,10 @@ class RowLog:
             return None
         blocks = []
         for layout, group in itertools.groupby(rows, lambda row: row["layout"]):
-            *names, units, base = self._layout(layout)
+            stored: list[Any] = [*self._layout(layout), []]
+            *names, units, base, changed = stored[:6]
             channels, targets, parts = map(tuple, names)
-            names_by_field = (channels, channels, channels, targets, parts)
+            names_by_field = (channels, channels, channels, targets, parts, tuple(changed))
             detail = np.frombuffer(b"".join(row["detail"] for row in group), "<f4").reshape(
                 -1, sum(map(len, names_by_field))
             )
@@ -118,13 +122,15 @@ class RowLog:
             blocks.append(
                 list(zip(names_by_field, [*(level + base for level in fields[:3]), *fields[3:]], strict=True))
             )
-        readings, low, high, shares, evidence = (under(field[-1][0], field) for field in zip(*blocks, strict=True))
+        *by_field, changes = zip(*blocks, strict=True)
+        readings, low, high, shares, evidence = (under(field[-1][0], field) for field in by_field)
         numbers, dates, score, threshold, is_anomaly = np.array([tuple(row)[:5] for row in rows], float).T
         results = Results(
             *(channels, targets, units, np.array(base), score, threshold, is_anomaly > 0),
             [row["conditions"] for row in rows],
             *(readings, low, high, np.nan_to_num(shares)),
             dict(zip(parts, np.nan_to_num(evidence).T, strict=True)),
+            np.nan_to_num(under(channels, changes)),
         )
         return numbers.astype(int), dates, results
 

@@ -139,6 +139,26 @@ def as_times(seconds: np.ndarray, name: str) -> pl.Series:
     return (time * 1000).round().cast(pl.Int64).cast(pl.Datetime("ms")) if is_date else time
 
 
+def zone_of(time: pl.Series) -> str | None:
+    """As `support/zones.py` takes it: a name, an offset where the times give only that, or None for local times.
+
+    >>> [zone_of(pl.Series([cell])) for cell in ("2025-01-06T08:00Z", "2025-01-06 08:00:00+0530", "2025-01-06", 1.7e9)]
+    ['UTC', '+05:30', None, '+00:00']
+    """
+    if isinstance(time.dtype, pl.Datetime):
+        return time.dtype.time_zone
+    last = next(iter(time.drop_nulls().tail(1).cast(pl.String)), "").strip().lower()
+    if found := re.search(r":\d\d(?:[.,]\d+)?\s*(?:utc|gmt)?([-+][01]\d):?([0-5]\d)?$", last):
+        return f"{found[1]}:{found[2] or '00'}" if int(found[1]) or int(found[2] or 0) else "UTC"
+    if re.search(r"\d\s*(z|utc|gmt)$", last):
+        return "UTC"
+    is_epoch = (
+        re.fullmatch(r"\d{9,19}([.,]\d+)?", last)
+        and 6e8 < from_numbers(np.array([float(last.replace(",", "."))]))[0] < 4.2e9
+    )
+    return "+00:00" if is_epoch else None
+
+
 def parse_column(cells: pl.Series, order: str | None, fallback: str | None) -> tuple[np.ndarray, str | None]:
     """Seconds, with NaN where a cell is no time, and the order of day and month that was used."""
     if iso := _ISO.fullmatch(next(iter(cells.head(1).drop_nulls()), "")):  # many times as fast, in far less memory

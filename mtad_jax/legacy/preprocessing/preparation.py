@@ -1,59 +1,25 @@
 """The step from readings to a model's rows: counters as rates, without seasons, with gaps filled, and scaled."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 
-from mtad_jax.pipeline.preprocessing import counters, phase
-from mtad_jax.pipeline.preprocessing.filling import fill_gaps
+from mtad_jax.legacy.preprocessing import phase
+from mtad_jax.legacy.preprocessing.seasons import NO_SEASON, fit_season, nearby
+from mtad_jax.legacy.preprocessing.trimming import find_faults
+from mtad_jax.pipeline.preprocessing import counters
+from mtad_jax.pipeline.preprocessing.filling import fill_gaps, fill_with_constant
+from mtad_jax.pipeline.preprocessing.learnt import LEAST_WINDOWS, Preprocessing, Season, window_ends
 from mtad_jax.pipeline.preprocessing.scaling import Scaler, absurd_readings, known_quantiles
-from mtad_jax.pipeline.preprocessing.seasons import NO_SEASON, Season, fit_season, nearby
-from mtad_jax.pipeline.preprocessing.trimming import find_faults
 from mtad_jax.pipeline.stacking import ragged, side_by_side, stack
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import DataConfig, Settings
 from mtad_jax.support.clocks import median_step
 from mtad_jax.support.trees import Arrays, to_arrays, under
 
-LEAST_WINDOWS = 10
 _USUAL = [0.005, 0.995]
 _LEAST_SPAN = 0.2  # of the range with the season in it, so that a near-perfect pattern isn't held to perfection
-
-
-class Preprocessing(NamedTuple):
-    """What an entity's readings are like. The defaults say that nothing is known, as in format 1."""
-
-    interval: np.ndarray = np.array(np.nan)  # the median step, in seconds
-    last_second: np.ndarray = np.array(np.nan)
-    counters: np.ndarray = np.empty(0, int)
-    season: Season | None = None
-    mean: np.ndarray = np.empty(0)
-    usual: np.ndarray = np.empty((2, 0))  # each channel's low and high, without its season
-    set_aside: np.ndarray = np.empty((0, 3), int)  # start, stop and channel
-    set_aside_seconds: np.ndarray = np.empty((0, 2))
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Self:
-        season = under("season", arrays)
-        fields = {name: arrays[name] for name in cls._fields if name in arrays}
-        return cls(**fields, season=Season(**season) if season else None)
-
-
-def window_ends(usable: np.ndarray, window: int) -> np.ndarray:
-    """The usable rows that have a whole usable window before them."""
-    unusable_before = np.r_[0, np.cumsum(~usable)]
-    return window + np.flatnonzero(unusable_before[window + 1 :] == unusable_before[: -window - 1])
-
-
-def _clock(rows: np.ndarray, seconds: np.ndarray, interval: np.ndarray) -> np.ndarray:
-    """Time in rows."""
-    return np.where(np.isnan(seconds + interval), rows, seconds / interval)
-
-
-def _fill_with_constant(readings: np.ndarray, config: DataConfig) -> np.ndarray:
-    """Zero and fixed fills stand for readings. They can lie outside the others' range, and then belong to it."""
-    return readings if config.fill in ("previous", "linear") else fill_gaps(readings, config, readings[0])
 
 
 def _learn(
@@ -64,9 +30,9 @@ def _learn(
     if config.drop_absurd:
         values = np.where(absurd_readings(values), np.nan, values)
     found = counters.find_counters(values) if config.counters else np.empty(0, int)
-    clock = _clock(np.arange(len(values)), seconds, interval)[:, None]
+    clock = counters.in_rows(np.arange(len(values)), seconds, interval)[:, None]
     values = counters.as_rates(found[None], counters.init(found[None]), values[:, None], clock)[1][:, 0]
-    values = np.where(usable[:, None], _fill_with_constant(values, config), np.nan)
+    values = np.where(usable[:, None], fill_with_constant(values, config), np.nan)
     season, explained = None, np.zeros(1)
     if config.seasons:
         season, explained = fit_season(values, None if np.isnan(interval) else seconds, float(interval))
@@ -120,9 +86,9 @@ def make_step(settings: Settings) -> Step:
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         values = block.values if block.mask.all() else np.where(block.mask, block.values, np.nan)
         rows = block.position + np.arange(len(values))[:, None]
-        clock = _clock(rows, block.seconds, params["interval"])
+        clock = counters.in_rows(rows, block.seconds, params["interval"])
         of_counters, readings = counters.as_rates(params["counters"], state, values, clock)
-        readings = _fill_with_constant(readings, config)
+        readings = fill_with_constant(readings, config)
         of_phase, season = phase.seasonal_part(params, state, readings, rows, block.seconds)
         plain = fill_gaps(readings - season if of_phase else readings, config, state["last_reading"])
         with np.errstate(over="ignore"):

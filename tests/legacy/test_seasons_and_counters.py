@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from mtad_jax.legacy.preprocessing.preparation import Preprocessing, make_step
 from mtad_jax.pipeline.chain import Pipeline
-from mtad_jax.pipeline.preprocessing.preparation import Preprocessing, make_step
 from mtad_jax.pipeline.preprocessing.scaling import Scaler
 from mtad_jax.support.trees import to_arrays
 from tests.pipeline.steps import readings_block, run, settings_with

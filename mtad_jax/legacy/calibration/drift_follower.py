@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mtad_jax.legacy.calibration.evidence import where_signed
 from mtad_jax.parallel.devices import on_cpu
-from mtad_jax.pipeline.calibration.evidence import where_signed
 from mtad_jax.pipeline.filters import ewma
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import Settings

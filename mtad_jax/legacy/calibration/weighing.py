@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mtad_jax.pipeline.calibration.evidence import level_quantiles, shared_out
+from mtad_jax.legacy.calibration.evidence import level_quantiles, shared_out
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import Settings
 from mtad_jax.support.trees import Arrays

@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 
-from mtad_jax.pipeline.preprocessing.seasons import PHASE_MEMORY, PHASE_STRIDE, leeway_from
+from mtad_jax.legacy.preprocessing.seasons import PHASE_MEMORY, PHASE_STRIDE, leeway_from
 from mtad_jax.pipeline.stacking import ragged
 from mtad_jax.support.clocks import DAY, HOUR, clock_changes, near_clock_change
 from mtad_jax.support.decay import decayed_sums

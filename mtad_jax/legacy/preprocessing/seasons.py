@@ -5,11 +5,12 @@ so that they are no closer to it than new rows will be.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
+from mtad_jax.pipeline.expectation.cycles import by_cycle
+from mtad_jax.pipeline.preprocessing.learnt import Season
 from mtad_jax.support.clocks import DAY, HOUR, clock_changes
 
 _MOST_SLOTS = 2880
@@ -25,18 +26,6 @@ PHASE_MEMORY = 200  # the fewest such rows that it remembers, and so takes to ca
 _STEADY_SLIP = 0.9  # the correlation of the cycles' lateness with their order
 _VALUES_AT_ONCE = 2**20
 _SMALLEST_SCALE = 1e-25  # that float32 holds with room to spare
-
-
-class Season(NamedTuple):
-    """The clock is in seconds if `timed`, and otherwise in rows from the end of training."""
-
-    channels: np.ndarray
-    profile: np.ndarray  # (slot, channel) about the channel's mean, over one cycle or a week of them
-    noise: np.ndarray  # each channel's deviation from it
-    weekly: np.ndarray  # whether each channel's days differ
-    slot: np.ndarray  # its length on the clock
-    origin: np.ndarray  # the time of a first slot
-    timed: np.ndarray
 
 
 NO_SEASON = Season(
@@ -92,18 +81,6 @@ def _row_period(values: np.ndarray) -> int:
     return next(
         round(far * k / times) for k in range(1, times + 1) if abs(far * k / times - round(far * k / times)) < 0.1 * k
     )
-
-
-def _by_day(values: np.ndarray, index: np.ndarray, slots: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The (day, slot, channel) means, with NaN where there is no reading; the days' numbers; and each row's cell."""
-    days, day = np.unique(index // slots, return_inverse=True)
-    cell, known = day * slots + index % slots, np.isfinite(values)
-    parts = (np.where(known, values, 0), known)
-    total, count = (
-        np.stack([np.bincount(cell, weights, len(days) * slots) for weights in part.T], -1) for part in parts
-    )
-    means = np.where(count > 0, total / np.maximum(count, 1), np.nan)
-    return means.reshape(len(days), slots, -1).astype(np.float32), days, cell
 
 
 def _median(days: np.ndarray) -> np.ndarray:
@@ -194,7 +171,7 @@ def _on_the_last_clock(values: np.ndarray, seconds: np.ndarray) -> np.ndarray:
             (seconds > change) & (seconds < change + 7 * DAY),
         ):
             hourly = (
-                _by_day(values[near], (seconds[near] // HOUR).astype(int), 24)[0]
+                by_cycle(values[near], (seconds[near] // HOUR).astype(int), 24)[0]
                 if near.any()
                 else np.zeros((1, 24, 1))
             )
@@ -229,7 +206,7 @@ def fit_season(values: np.ndarray, seconds: np.ndarray | None, interval: float) 
 
     parts = []
     for block in np.array_split(np.arange(len(scale)), min(-(-values.size // _VALUES_AT_ONCE), len(scale))):
-        table, days, cell = _by_day(standard[:, block], index, slots)
+        table, days, cell = by_cycle(standard[:, block], index, slots)
         chosen, weekly, week, held_out = _best(table, days, timed)
         seasonal = block[chosen]
         explained[:, seasonal] = held_out.reshape(-1, len(block))[:, chosen][cell] * scale[seasonal]

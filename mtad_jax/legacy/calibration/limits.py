@@ -6,8 +6,8 @@ that compares rows with training's.
 
 import numpy as np
 
+from mtad_jax.legacy.calibration.effective_samples import uncertainty_factor
 from mtad_jax.models.contract import View
-from mtad_jax.pipeline.calibration.effective_samples import uncertainty_factor
 from mtad_jax.pipeline.filters import blocks, ewma, recent_median, recent_median_state
 from mtad_jax.pipeline.step import Block, Evidence, Step
 from mtad_jax.settings import Settings

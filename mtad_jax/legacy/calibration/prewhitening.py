@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from mtad_jax.pipeline.calibration.evidence import where_signed
+from mtad_jax.legacy.calibration.evidence import where_signed
 from mtad_jax.pipeline.stacking import ragged, stack
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import Settings

@@ -7,8 +7,8 @@ runs from 0 to 1, and lifts the score to its weight above the usual one, if the 
 
 import numpy as np
 
-from mtad_jax.pipeline.calibration.effective_samples import uncertainty_factor
-from mtad_jax.pipeline.calibration.evidence import level_quantiles, shared_out, stacked_levels
+from mtad_jax.legacy.calibration.effective_samples import uncertainty_factor
+from mtad_jax.legacy.calibration.evidence import level_quantiles, shared_out, stacked_levels
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import Settings
 from mtad_jax.support.trees import Arrays

@@ -6,11 +6,11 @@ import pytest
 from scipy.signal import lfilter
 
 from mtad_jax import Detector
+from mtad_jax.legacy.calibration import centring, drift_follower
+from mtad_jax.legacy.calibration.effective_samples import uncertainty_factor
+from mtad_jax.legacy.hindsight import look_back
 from mtad_jax.models import View
-from mtad_jax.pipeline.calibration import centring, drift_follower
-from mtad_jax.pipeline.calibration.effective_samples import uncertainty_factor
 from mtad_jax.pipeline.chain import Pipeline
-from mtad_jax.pipeline.hindsight import look_back
 from mtad_jax.pipeline.registry import module_of
 from mtad_jax.pipeline.step import Block, Evidence
 from tests.helpers import assert_close
@@ -40,8 +40,8 @@ def of_the_entity(block):
 
 
 def steps_of(name, **fields):
-    settings = settings_with({f"scoring.{field}": value for field, value in fields.items()})
-    return {name: module_of("calibration", name).make_step(settings)}
+    settings = settings_with({f"scoring.{field}": value for field, value in ({"stages": "blended"} | fields).items()})
+    return {name: module_of("calibration", name, "legacy").make_step(settings)}
 
 
 def through(name, held_out, new, views=VIEWS, **fields):

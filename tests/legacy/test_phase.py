@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from mtad_jax.pipeline.preprocessing.preparation import Preprocessing, make_step
+from mtad_jax.legacy.preprocessing.preparation import Preprocessing, make_step
+from mtad_jax.legacy.preprocessing.seasons import Season
 from mtad_jax.pipeline.preprocessing.scaling import Scaler
-from mtad_jax.pipeline.preprocessing.seasons import Season
 from mtad_jax.pipeline.step import Block
 from mtad_jax.support.trees import to_arrays
 from tests.helpers import assert_close

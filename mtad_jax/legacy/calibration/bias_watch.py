@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from mtad_jax.legacy.calibration.evidence import root_mean_square
 from mtad_jax.models.contract import View
-from mtad_jax.pipeline.calibration.evidence import root_mean_square
 from mtad_jax.pipeline.filters import ewma
 from mtad_jax.pipeline.step import Block, Evidence, Step
 from mtad_jax.settings import Settings

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mtad_jax.pipeline.calibration.evidence import LEAST_SPREAD, level_quantiles, root_mean_square, smoothed
+from mtad_jax.legacy.calibration.evidence import LEAST_SPREAD, level_quantiles, root_mean_square, smoothed
 from mtad_jax.pipeline.step import Block, Evidence, Step
 from mtad_jax.settings import Settings
 from mtad_jax.support.trees import Arrays

@@ -1,0 +1,1 @@
+"""The preparation of formats 1 and 2."""

@@ -1,0 +1,47 @@
+"""Evidence that has outlasted the patience is the new normal, for that channel and that kind of evidence alone.
+
+This takes care of what a new level doesn't: more noise, another relation to the other channels, or another rhythm.
+"""
+
+import numpy as np
+
+from mtad_jax.pipeline import recent
+from mtad_jax.pipeline.step import Block, Step
+from mtad_jax.settings import Settings
+from mtad_jax.support.trees import Arrays
+
+
+def make_step(settings: Settings) -> Step:
+    def fit(block: Block) -> tuple[Arrays, Block]:
+        return {"signed": np.tile([view.signed for view in block.views], (len(block.position), 1))}, block
+
+    def init(params: Arrays) -> Arrays:
+        """The blocks' means are of the residuals, and of their squares."""
+        shape = (len(params["signed"]), 2, params["signed"].shape[1], settings.model.outputs)
+        return recent.initial(shape, settings) | {
+            "normal": normal_of(np.zeros((shape[0], 1, *shape[1:]), np.float32), params)
+        }
+
+    def normal_of(means: np.ndarray, params: Arrays) -> np.ndarray:
+        """The recent centre, and the recent size about it or 1."""
+        first, second = means[:, :, 0], means[:, :, 1]
+        centre = recent.median(first) * params["signed"][..., None]
+        squares = recent.median(second + centre[:, None] * (centre[:, None] - 2 * first))
+        size = np.sqrt(np.maximum(squares, 0)) * np.where(params["signed"], 1, settings.auto.tolerance)[..., None]
+        return np.stack([centre, np.maximum(size, 1)], axis=1, dtype=np.float32)
+
+    def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
+        residual, normal = np.empty_like(block.residual), state["normal"]
+        for rows, ended in recent.patience_blocks(block, settings):
+            if (moved := block.moves[rows.start] != 0).any():  # a new level has explained what went before it
+                state = state | {"means": state["means"] * ~moved[:, None, None, None]}
+                normal = normal_of(state["means"], params)
+            given = block.residual[rows]
+            shifted = given - normal[:, 0]
+            residual[rows] = np.where(np.abs(shifted) < np.abs(given), shifted, given) / normal[:, 1]
+            state = recent.added(state, np.stack([given, given * given], 2), block.known[rows, :, None, None], ended)
+            if ended.any():
+                normal = normal_of(state["means"], params)
+        return state | {"normal": normal}, block._replace(residual=residual)
+
+    return Step(step, init=init, fit_transform=fit)

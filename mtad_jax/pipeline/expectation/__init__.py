@@ -1,0 +1,1 @@
+"""The terms of a channel's expected value: its mode, trend and seasons. Each must earn its place."""

@@ -1,0 +1,206 @@
+"""The step that gives each reading its expected value, from the terms in `pipeline/expectation`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mtad_jax.pipeline import robust
+from mtad_jax.pipeline.expectation import clock_changes, modes, monthly, phase
+from mtad_jax.pipeline.expectation.cycles import look_up, stack_profiles
+from mtad_jax.pipeline.expectation.period import find_period
+from mtad_jax.pipeline.expectation.trend import fit_slopes
+from mtad_jax.pipeline.expectation.weekly import Grid, fit_week, hull
+from mtad_jax.pipeline.lead_in import LONGEST_STEP
+from mtad_jax.pipeline.stacking import ragged, side_by_side, stack
+from mtad_jax.pipeline.step import Block, Step
+from mtad_jax.settings import Settings
+from mtad_jax.support import zones
+from mtad_jax.support.clocks import DAY, HOUR
+from mtad_jax.support.constants import Constants
+from mtad_jax.support.trees import Arrays, under
+
+
+def _prefixed(prefix: str, arrays: Arrays) -> Arrays:
+    return {f"{prefix}:{name}": array for name, array in arrays.items()}
+
+
+def _keeps_to_the_clock(mode: np.ndarray, clock: np.ndarray, grid: Grid, settings: Settings) -> bool:
+    """Then the week's pattern tells all that modes would, and also when a run is missing."""
+    if not settings.data.seasons:
+        return False
+    learnt, explained = fit_week(mode[:, None], grid.slot_of(clock), int(grid.slots), settings.auto)
+    left = mode - explained[:, 0]
+    return bool(learnt and np.mean(np.abs(left - np.median(left)) > 0.25) < settings.auto.unexplained)
+
+
+def _noise(left: np.ndarray, weekly: np.ndarray, auto: Constants) -> Arrays:
+    """Of what the expectation leaves, by which one shift of the pattern is told from another."""
+    centre = robust.median(rest := robust.sample(left))
+    return {"centre": centre, "noise": robust.spread(rest - centre, auto.tail) + auto.floor * weekly.std(0)}
+
+
+def _of_time(left: np.ndarray, block: Block, grid: Grid, settings: Settings) -> tuple[Arrays, np.ndarray]:
+    """One entity's trend and seasons, and what they explain. Each may hide the other, so the trend is sought twice."""
+    auto, seconds, clock = settings.auto, block.seconds, block.wall_clock
+    has_seasons, since = settings.data.seasons and block.interval[0] < 1.5 * DAY, (seconds - seconds[-1])[:, None]
+
+    def slopes_of(values: np.ndarray) -> np.ndarray:
+        return fit_slopes(values, seconds, auto) if settings.data.trends else np.zeros(values.shape[1])
+
+    def week_of(values: np.ndarray) -> tuple[Arrays, np.ndarray]:
+        return (
+            fit_week(values, grid.slot_of(clock), int(grid.slots), auto) if has_seasons else ({}, np.zeros(left.shape))
+        )
+
+    week, weekly = week_of(left - since * (slopes := slopes_of(left)))
+    if week and (hidden := slopes_of(left - weekly) * (slopes == 0)).any():
+        week, weekly = week_of(left - since * (slopes := slopes + hidden))
+    explained, learnt = weekly + since * slopes, _prefixed("week", week) | ({"slopes": slopes} if slopes.any() else {})
+    if has_seasons:
+        month, peaks = monthly.fit_month(left - explained, clock, grid, auto)
+        explained, learnt = explained + peaks, learnt | month
+    learnt |= {"interval": block.interval[0], "last_clock": clock[-1]} | grid._asdict()
+    return learnt | (_noise(left - explained, weekly, auto) if week else {}), explained
+
+
+def _of_cycle(left: np.ndarray, auto: Constants) -> tuple[Arrays, np.ndarray | float]:
+    """Without times, a cycle that is found in the rows stands for the day."""
+    if np.isnan(interval := DAY / find_period(left, auto)):
+        return {}, 0
+    grid = Grid.of(clock := interval * np.arange(1 - len(left), 1), interval, auto.slots)
+    week, explained = fit_week(left, grid.slot_of(clock), int(grid.slots), auto, is_timed=False)
+    learnt = {"interval": np.array(interval), "is_timed": np.array(False)} | grid._asdict()
+    return (learnt | _prefixed("week", week) | _noise(left - explained, explained, auto) if week else {}), explained
+
+
+def _learn(block: Block, settings: Settings) -> tuple[Arrays, np.ndarray, np.ndarray]:
+    """From one entity's block, without its entity axis: its parameters, what they explain, and each row's mode."""
+    readings, clock, auto = block.readings, block.wall_clock, settings.auto
+    learnt, explained, mode = {"last_second": block.seconds[-1]}, np.zeros(readings.shape), np.zeros(len(clock), bool)
+    grid = None if np.isnan(block.interval[0]) else Grid.of(clock, block.interval[0], auto.slots)
+    found = modes.fit_modes(readings, clock, auto) if settings.data.modes else None
+    if found and not (grid and _keeps_to_the_clock(found[1][:, 1].round(), clock, grid, settings)):
+        learnt |= _prefixed("modes", found[0])
+        explained, mode = found[1] @ found[0]["weights"], found[1][:, 1] > 0.5
+    if grid or settings.data.seasons:
+        left = readings - explained
+        more, part = _of_time(left, block, grid, settings) if grid else _of_cycle(left, auto)
+        learnt, explained = learnt | more, explained + part
+    return learnt, explained, mode
+
+
+def _stack(entities: Sequence[Arrays], channels: int) -> Arrays:
+    """A term is left out if no entity has it."""
+    present = {name.partition(":")[0] for arrays in entities for name in arrays}
+    absent = {"last_second": np.array(np.nan), "slots": np.array(1), "origin": np.array(0.0)}
+    absent |= {"interval": np.array(np.nan), "last_clock": np.array(0.0), "is_timed": np.array(True)}
+    absent |= {"slopes": np.zeros(channels)} if "slopes" in present else {}
+    absent |= {"centre": np.zeros(channels), "noise": np.zeros(channels)} if "week" in present else {}
+    absent |= _prefixed("modes", modes.absent(channels)) if "modes" in present else {}
+    params = stack([{name: arrays.get(name, default) for name, default in absent.items()} for arrays in entities])
+    for term in present & {"week", *monthly.ANCHORS}:
+        none = {"profile": np.empty((1, 0)), "scale": np.empty(0)} | dict.fromkeys(
+            ("channels", "slack"), np.empty(0, int)
+        )
+        terms = [under(term, arrays) or none for arrays in entities]
+        profiles = [
+            hull(learnt["profile"], learnt["slack"]) * learnt["scale"] if term == "week" else learnt["profile"]
+            for learnt in terms
+        ]
+        params |= stack_profiles(term, profiles, [learnt["channels"] for learnt in terms], channels)
+    return params
+
+
+def make_step(settings: Settings) -> Step:
+    zone = settings.data.timezone
+
+    def fit(block: Block) -> tuple[Arrays, Block]:
+        fields = ("readings", "seconds", "wall_clock", "interval")
+        alone = (
+            Block(block.position, **{name: getattr(block, name)[:, entity] for name in fields})
+            for entity in range(len(block.position))
+        )
+        learnt, explained, mode = zip(*(_learn(entity, settings) for entity in alone), strict=True)
+        return stack(learnt, unpadded=None), block._replace(season=side_by_side(explained), mode=side_by_side(mode))
+
+    def init(params: Arrays) -> Arrays:
+        entities = len(params["slots"])
+        state = modes.init(under("modes", params) or stack([modes.absent(0)] * entities)) | clock_changes.init(entities)
+        return state | {"last_second": params["last_second"], "phases": ragged([np.empty(0)] * entities)}
+
+    def searched(params: Arrays, state: Arrays, block: Block, left: np.ndarray, slots: np.ndarray) -> Arrays:
+        """Moves the `slots` of the entities that have no clock to where their rows fit."""
+        phases, rows = state["phases"].copy(), block.position + np.arange(len(left))[:, None]
+        has_no_clock = np.isnan(block.seconds[0]) | ~params["is_timed"]
+        for entity in np.flatnonzero(has_no_clock & (params["week_first"] >= 0).any(1)).tolist():
+            channels = np.flatnonzero((first := params["week_first"][entity]) >= 0)
+            profile = params["week"][0][:, first[channels] + np.arange(params["week_length"][entity])[:, None]].mean(0)
+            noise = params["noise"][entity, channels]
+            given = (
+                profile / noise,
+                (left[:, entity, channels] / noise).clip(-1e9, 1e9),
+                slots[:, entity],
+                rows[:, entity],
+            )
+            phases[entity], shifts = phase.best_shifts(phases[entity], *given, settings.auto)
+            slots[:, entity] += shifts
+        return {"phases": phases}
+
+    def changing(params: Arrays, state: Arrays, block: Block) -> np.ndarray:
+        """Marks the rows at which the clocks may be changing, or may have changed since the last."""
+        is_changing, before = zones.is_changing(block.seconds, zone).copy(), state["last_second"]
+        steps = np.abs(np.diff(block.seconds, axis=0, prepend=before[None]))
+        for row, entity in np.argwhere(steps > DAY / 2).tolist():
+            earlier = block.seconds[row - 1, entity] if row else before[entity]
+            is_changing[row, entity] |= zones.changed_between(earlier, block.seconds[row, entity], zone)
+        return is_changing & (block.interval < 2 * HOUR) & ~np.isnan(block.seconds)
+
+    def of_week(
+        params: Arrays, state: Arrays, block: Block, left: np.ndarray, clock: np.ndarray
+    ) -> tuple[Arrays, np.ndarray]:
+        def expected(slots: np.ndarray) -> np.ndarray:
+            low, high = look_up(params, "week", slots)
+            return np.where(np.isnan(left), (low + high) / 2, np.minimum(np.maximum(left, low), high))
+
+        grid, is_changing = Grid(params["slots"], params["origin"]), changing(params, state, block)
+        after = searched(params, state, block, left, slots := grid.slot_of(clock)) | {"last_second": block.seconds[-1]}
+        if not (changed := np.logical_or.accumulate(is_changing) | state["changed"]).any():
+            return after, expected(slots)
+        shifted = np.array(
+            [expected(slots), *(expected(grid.slot_of(clock + shift)) for shift in clock_changes.SHIFTS[1:])]
+        )
+        misses = np.nan_to_num(left - shifted) / np.where(params["noise"] > 0, params["noise"], np.inf)
+        misfit = np.square(np.minimum(np.abs(misses), settings.auto.wild)).sum(-1).transpose(1, 2, 0)
+        sums, best = clock_changes.best_shift(
+            state["misfit"], misfit * changed[..., None], is_changing, block.interval[0]
+        )
+        return after | {"misfit": sums, "changed": changed[-1]}, np.take_along_axis(shifted, best[None, ..., None], 0)[
+            0
+        ]
+
+    def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
+        season, mode, after = np.zeros(block.readings.shape), np.zeros(block.seconds.shape, bool), dict(state)
+        # Rows without times are taken to follow training.
+        counted = (block.position + np.arange(1, len(season) + 1)[:, None]) * params["interval"]
+        has_clock = ~np.isnan(block.seconds) & params["is_timed"]
+        clock = np.where(has_clock, block.wall_clock, params["last_clock"] + counted)
+        if of_modes := under("modes", params):
+            follows = np.abs(block.seconds[0] - params["last_second"]) < LONGEST_STEP * block.interval[0]
+            changes, given = modes.features(
+                of_modes, state, block.readings, block.wall_clock, (block.position == 0) & ~follows
+            )
+            season, mode = np.einsum("tef,efc->tec", given, of_modes["weights"]), given[..., 1] > 0.5
+            after |= changes
+        if "slopes" in params:
+            since = np.where(has_clock, block.seconds - params["last_second"], counted)
+            season += np.nan_to_num(since)[..., None] * params["slopes"]
+        if params.keys() & monthly.ANCHORS:
+            indices = monthly.month_indices(clock, Grid(params["slots"], params["origin"]))
+            for anchor, index in zip(monthly.ANCHORS, indices, strict=True):
+                season += look_up(params, anchor, index) if anchor in params else 0
+        if "week" in params:
+            changes, part = of_week(params, state, block, block.readings - season - params["centre"], clock)
+            season, after = season + part, after | changes
+        return after, block._replace(season=season, mode=mode)
+
+    return Step(step, None, init, fit, lambda entities: _stack(entities, settings.model.channels))

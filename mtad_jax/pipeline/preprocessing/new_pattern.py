@@ -1,0 +1,105 @@
+"""Seasons follow a pattern that has moved: what is far out at one time of day, day after day, becomes expected there.
+
+Weekdays and weekends are followed apart. Few cells are ever far out, so an entity's state lists only those.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from mtad_jax.pipeline.expectation.weekly import KINDS_OF_DAY, Grid
+from mtad_jax.pipeline.preprocessing.new_level import fit_unit, with_accepted
+from mtad_jax.pipeline.recent import patience_rows
+from mtad_jax.pipeline.stacking import ragged, stack
+from mtad_jax.pipeline.step import Block, Step
+from mtad_jax.settings import Settings
+from mtad_jax.support.clocks import DAY
+from mtad_jax.support.trees import Arrays
+
+_FIELDS = 4  # of a cell: its accepted offset, and the size, first day and visits of a change that isn't accepted yet
+
+
+def _as_table(listed: np.ndarray, cells: int, channels: int) -> np.ndarray:
+    table = np.zeros((_FIELDS, cells * channels))
+    table[:, listed[0].astype(int)] = listed[1:]
+    return table.reshape(_FIELDS, cells, channels)
+
+
+def _as_list(table: np.ndarray) -> np.ndarray:
+    flat = table.reshape(_FIELDS, -1)
+    places = np.flatnonzero((flat[0] != 0) | (flat[-1] != 0))
+    return np.vstack([places, flat[:, places]])
+
+
+def make_step(settings: Settings) -> Step | None:
+    auto = settings.auto
+
+    def fit(block: Block) -> tuple[Arrays, Block]:
+        if not (is_timed := block.interval[0] < 1.5 * DAY).any():
+            return {}, block
+        by_entity = zip(block.wall_clock.T, block.interval[0], is_timed, strict=True)
+        grids = [
+            Grid.of(clock, interval, auto.slots)._asdict() if timed else {} for clock, interval, timed in by_entity
+        ]
+        return fit_unit(block, settings) | stack(grids, unpadded=None), block
+
+    def stack_learnt(entities: Sequence[Arrays]) -> Arrays:
+        absent = {"slots": np.array(0), "origin": np.array(0.0)}
+        absent |= dict.fromkeys(("centre", "unit"), np.ones(settings.model.channels))
+        return stack([absent | arrays for arrays in entities])
+
+    def init(params: Arrays) -> Arrays:
+        entities = len(params["slots"])
+        return {"cells": ragged([np.empty((1 + _FIELDS, 0))] * entities), "slot": np.full(entities, -1)}
+
+    def visited(table: np.ndarray, left: np.ndarray, day: int, days_needed: float) -> np.ndarray:
+        """Some cells after a day's visit, at which the readings lay `left` spreads from their first expectation."""
+        offset, size, since, visits = table
+        is_far, was_far = np.abs(left := left - offset) > auto.far, (visits > 0) & (left * size > 0)
+        # Once a change has shown, a reading need only be nearer to it than to the expectation.
+        goes_on = was_far & (is_far | (np.abs(left - size) < np.abs(left)))
+        visits, since = np.where(goes_on, visits + 1, is_far), np.where(goes_on, since, day)
+        size = np.where(goes_on, size + (left - size) / np.maximum(visits, 1), left)
+        due = (visits >= auto.least_cycles) & (day - since >= days_needed)
+        offset = offset + np.where(due, size, 0)
+        after = np.array([offset * (np.abs(offset) > auto.far / 2), size, since, visits * ~due])
+        return np.where(np.isnan(left), table, after)
+
+    def followed(listed: np.ndarray, left: np.ndarray, index: np.ndarray, firsts: np.ndarray, *sizes: float) -> tuple:
+        """One entity's next cells, and its rows' offsets. `firsts` marks the rows that begin a slot."""
+        slots, days_needed = int(sizes[0]), sizes[1]
+        table, offsets = _as_table(listed, 2 * slots, left.shape[1]), np.zeros(left.shape)
+        days, slot = np.divmod(index, slots)
+        start, near = KINDS_OF_DAY[1][days % 7] * slots, (-1, 0, 1) if slots == auto.slots else (0,)
+        # Each row sees the table as the slots before it left it, so pieces end where that could matter.
+        cuts = np.flatnonzero((np.diff(days) != 0) | (np.diff(index) < 0)) + 1
+        for rows in itertools.starmap(slice, itertools.pairwise([0, *cuts, len(index)])):
+            visits = rows.start + np.flatnonzero(firsts[rows])
+            before, cells = table[0].copy(), start[visits] + slot[visits]
+            table[:, cells] = visited(table[:, cells], left[visits], days[rows.start], days_needed)
+            around = [
+                (table[0] if step <= 0 else before)[start[rows] + (slot[rows] + step).clip(0, slots - 1)]
+                for step in near
+            ]
+            offsets[rows] = np.clip(np.nan_to_num(left[rows]), np.min(around, axis=0), np.max(around, axis=0))
+        return _as_list(table), offsets
+
+    def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
+        index, unit = Grid(params["slots"], params["origin"]).slot_of(block.wall_clock), params["unit"]
+        left = block.deviation - params["centre"] - block.accepted / block.spread
+        left = np.where(block.known, left / unit, np.nan)
+        firsts = np.diff(index, axis=0, prepend=state["slot"][None]) != 0
+        has_work = ((np.abs(left) > auto.far).any(-1) & firsts).any(0) | [listed.size > 0 for listed in state["cells"]]
+        # A day more than a change of level needs, so that one is accepted as that.
+        days_needed = (
+            patience_rows(settings, block.interval[0]) * block.interval[0] / DAY * auto.blocks / (auto.blocks - 1) + 1
+        )
+        cells, offsets = state["cells"].copy(), np.zeros(left.shape)
+        for entity in np.flatnonzero(has_work & (params["slots"] > 0) & ~np.isnan(block.seconds[0])).tolist():
+            given = left[:, entity], index[:, entity], firsts[:, entity], params["slots"][entity], days_needed[entity]
+            cells[entity], offsets[:, entity] = followed(cells[entity], *given)
+        block = with_accepted(block, offsets * unit * block.spread) if offsets.any() else block
+        return {"cells": cells, "slot": index[-1]}, block
+
+    return Step(step, None, init, fit, stack_learnt) if settings.data.seasons else None

@@ -1,0 +1,64 @@
+"""The step from cells to readings: sentinels become gaps and counters become rates. It also reads the clock."""
+
+import numpy as np
+
+from mtad_jax.pipeline.preprocessing import counters
+from mtad_jax.pipeline.preprocessing.filling import fill_with_constant
+from mtad_jax.pipeline.preprocessing.scaling import absurd_readings
+from mtad_jax.pipeline.preprocessing.sentinels import find_sentinels
+from mtad_jax.pipeline.stacking import side_by_side, stack
+from mtad_jax.pipeline.step import Block, Step
+from mtad_jax.settings import Settings
+from mtad_jax.support.clocks import median_step
+from mtad_jax.support.trees import Arrays
+from mtad_jax.support.zones import wall_clock
+
+
+def _without_sentinels(values: np.ndarray, sentinels: np.ndarray) -> np.ndarray:
+    """`sentinels` are (entity, number, channel and value), padded with NaN."""
+    values = values.copy() if sentinels.size else values
+    for entity, number in np.argwhere(~np.isnan(sentinels[..., 0])).tolist():
+        channel, value = sentinels[entity, number]
+        column = values[:, entity, int(channel)]
+        column[column == value] = np.nan
+    return values
+
+
+def make_step(settings: Settings) -> Step:
+    config, absurd = settings.data, settings.auto.absurd
+
+    def learn(values: np.ndarray, seconds: np.ndarray) -> tuple[Arrays, np.ndarray]:
+        sentinels = find_sentinels(values, settings.auto.wild) if config.drop_absurd else np.empty((0, 2))
+        values = _without_sentinels(values[:, None], sentinels[None])[:, 0]
+        if config.drop_absurd:
+            values = np.where(absurd_readings(values, absurd), np.nan, values)
+        clock = {"interval": np.array(median_step(seconds)), "last_second": np.array(seconds[-1])}
+        found = counters.find_counters(values) if config.counters else np.empty(0, int)
+        return clock | {"sentinels": sentinels, "counters": found}, values
+
+    def init(params: Arrays) -> Arrays:
+        return counters.init(params["counters"])
+
+    def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
+        values = block.values if block.mask.all() else np.where(block.mask, block.values, np.nan)
+        values, rows = _without_sentinels(values, params["sentinels"]), block.position + np.arange(len(values))[:, None]
+        clock = counters.in_rows(rows, block.seconds, params["interval"])
+        of_counters, readings = counters.as_rates(params["counters"], state, values, clock)
+        return state | of_counters, block._replace(
+            mask=~np.isnan(values) if params["sentinels"].size else block.mask,
+            readings=fill_with_constant(readings, config),
+            wall_clock=wall_clock(block.seconds, config.timezone),
+            interval=np.broadcast_to(params["interval"], rows.shape),
+        )
+
+    def fit(block: Block) -> tuple[Arrays, Block]:
+        usable = block.usable[..., None]
+        by_entity = zip(
+            np.where(block.mask & usable, block.values, np.nan).swapaxes(0, 1), block.seconds.T, strict=True
+        )
+        learnt, cleaned = zip(*(learn(*entity) for entity in by_entity), strict=True)
+        params, values = stack(learnt), side_by_side(cleaned)
+        block = step(params, init(params), block._replace(values=values, mask=~np.isnan(values)))[1]
+        return stack(learnt, unpadded=None), block._replace(readings=np.where(usable, block.readings, np.nan))
+
+    return Step(step, init=init, fit_transform=fit)

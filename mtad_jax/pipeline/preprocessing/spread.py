@@ -1,0 +1,108 @@
+"""The step that gives each reading its spread, and the model its rows: the residuals, filled and scaled."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mtad_jax.pipeline import robust
+from mtad_jax.pipeline.preprocessing.filling import fill_gaps
+from mtad_jax.pipeline.preprocessing.learnt import LEAST_WINDOWS, window_ends
+from mtad_jax.pipeline.preprocessing.scaling import Scaler, compressed
+from mtad_jax.pipeline.preprocessing.switches import is_flag, switch_channels
+from mtad_jax.pipeline.preprocessing.trimming import find_faults
+from mtad_jax.pipeline.stacking import stack
+from mtad_jax.pipeline.step import Block, Step
+from mtad_jax.settings import Settings
+from mtad_jax.support.constants import Constants
+from mtad_jax.support.trees import Arrays
+
+_ONLY_DESCRIBED = ("set_aside", "set_aside_seconds")
+
+
+def _fit_widening(left: np.ndarray, season: np.ndarray, auto: Constants) -> np.ndarray:
+    """The intercept, slope and least value of a line from the expected value to a factor on the spread."""
+    line = np.tile([[1.0], [0.0], [1.0]], left.shape[1])
+    if len(channels := np.flatnonzero(np.ptp(season, axis=0))):
+        left, season = robust.sample(left)[:, channels], robust.sample(season)[:, channels]
+        is_high = season > robust.quantiles(season, auto.floor, 1 - auto.floor).mean(0)
+        halves = [~is_high & ~np.isnan(left), is_high & ~np.isnan(left)]
+        levels = np.array([robust.mean(np.where(half, season, np.nan)) for half in halves])
+        spreads = np.array([robust.spread(np.where(half, left, np.nan), auto.tail) for half in halves]) + 1e-300
+        rows = np.min([half.sum(0) for half in halves], axis=0)
+        factors = np.maximum(spreads / spreads.max(0), auto.least_ratio) ** (rows / (rows + auto.slow_span))
+        slope = (factors[1] - factors[0]) / np.where(levels[1] > levels[0], levels[1] - levels[0], np.inf)
+        line[:, channels] = factors[0] - slope * levels[0], slope, factors.min(0)
+    return line
+
+
+def _widening(line: np.ndarray, season: np.ndarray) -> np.ndarray:
+    intercept, slope, least = np.moveaxis(line, -2, 0)
+    return np.maximum(intercept + slope * season, least) if slope.any() else least
+
+
+def _learn(block: Block, entity: int, settings: Settings) -> tuple[Arrays, np.ndarray, np.ndarray]:
+    """One entity's parameters, its readings without their faults, and the rows to learn from."""
+    auto, window = settings.auto, settings.model.window
+    readings, season, usable = block.readings[:, entity].copy(), block.season[:, entity], block.usable[:, entity]
+    faults, kept = find_faults(readings - season, auto) if settings.data.trim else np.empty((0, 3), int), usable.copy()
+    for start, stop, channel in faults.tolist():
+        readings[start:stop, channel], kept[start:stop] = np.nan, False
+    if len(faults) and len(window_ends(kept, window)) < max(len(window_ends(usable, window)) / 2, LEAST_WINDOWS):
+        kept = usable  # the faults are then only gaps in their own channels
+
+    centre = robust.mean(left := readings - season)
+    line = _fit_widening(left := left - centre, season, auto)
+    low, span, middle = Scaler.fit((left := left / _widening(line, season)) + centre)
+    # A pattern that training kept to perfectly isn't held to perfection.
+    wider = np.maximum(auto.least_ratio * np.ptp(season, axis=0) - span, 0)
+    scaler = Scaler(low - wider / 2, span + wider, middle)
+    left /= scaler.span
+    reach, usual = auto.wild * (robust.spread(left, auto.tail) + auto.floor), (auto.tail, 1 - auto.tail)
+    learnt = {
+        "mean": centre,
+        "widening": line,
+        "bounds": np.float32((centre - scaler.low) / scaler.span + np.array([-reach, reach])),
+        "usual": centre + scaler.span * np.nan_to_num(robust.quantiles(robust.sample(left), *usual)),
+        "extremes": np.array([np.fmin.reduce(readings), np.fmax.reduce(readings)]),
+        "switches": switch_channels(readings, settings.model.target_indices),
+        "set_aside": faults,
+        "set_aside_seconds": block.seconds[faults[:, :2] - [0, 1], entity],
+    }
+    return learnt | scaler._asdict(), readings, kept
+
+
+def make_step(settings: Settings) -> Step:
+    def init(params: Arrays) -> Arrays:
+        return {"last_residual": params["median"] - params["mean"]}
+
+    def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
+        widening, expected = _widening(params["widening"], block.season), block.season + params["mean"]
+        with np.errstate(over="ignore"):
+            left = fill_gaps((block.readings - expected) / widening, settings.data, state["last_residual"])
+            deviation = ((left + (params["mean"] - params["low"])) / params["span"] - 0.5).clip(-1e9, 1e9)
+        known = np.isfinite(block.readings)
+        if params["switches"].any():
+            known &= ~(params["switches"] & is_flag(block.readings))
+        return {"last_residual": left[-1]}, block._replace(
+            widening=np.broadcast_to(widening, left.shape),
+            accepted=np.broadcast_to(0.0, left.shape),
+            spread=np.broadcast_to(widening * params["span"], left.shape),
+            deviation=deviation,
+            scaled=compressed(deviation + 0.5),
+            known=known,
+        )
+
+    def stack_learnt(entities: Sequence[Arrays]) -> Arrays:
+        return stack([{name: arrays[name] for name in arrays.keys() - _ONLY_DESCRIBED} for arrays in entities])
+
+    def fit(block: Block) -> tuple[Arrays, Block]:
+        learnt, readings, kept = zip(
+            *(_learn(block, index, settings) for index in range(len(block.position))), strict=True
+        )
+        params, trimmed = (
+            stack_learnt(learnt),
+            block._replace(readings=np.stack(readings, 1), usable=np.stack(kept, 1)),
+        )
+        return stack(learnt, unpadded=None), step(params, init(params), trimmed)[1]
+
+    return Step(step, None, init, fit, stack_learnt, looks_ahead=settings.data.fill == "linear")

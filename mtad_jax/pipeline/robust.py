@@ -1,0 +1,74 @@
+"""Scales and medians that a few wild readings don't move. All work along the first axis."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy
+
+_MOST_ROWS, _FOLDS = 4000, 5  # of a sample for quantiles, and held out in turn
+
+
+def sample(values: np.ndarray) -> np.ndarray:
+    """An odd stride, which few cycles share."""
+    return values[:: (len(values) // _MOST_ROWS) | 1]
+
+
+def quantiles(values: np.ndarray, *levels: float) -> np.ndarray:
+    """Past NaN, and NaN where there is nothing else. Many times as fast as NumPy's `nanquantile`.
+
+    >>> quantiles(np.array([3.0, np.nan, 1, 2]), 0.25, 0.5).tolist()
+    [1.5, 2.0]
+    """
+    ordered, last = np.sort(values, axis=0), np.maximum((~np.isnan(values)).sum(0) - 1, 0)
+    places = np.multiply.outer(levels, last)
+    below = places.astype(int)
+    low, high = (np.take_along_axis(ordered, ranks, 0) for ranks in (below, np.minimum(below + 1, last)))
+    return low + (high - low) * (places - below).astype(values.dtype)
+
+
+def median(values: np.ndarray) -> np.ndarray:
+    return quantiles(values, 0.5)[0]
+
+
+def mean(values: np.ndarray) -> np.ndarray:
+    """Past NaN, and 0 where there is nothing else."""
+    known = ~np.isnan(values)
+    return (values.sum(0, where=known, dtype=float) / np.maximum(known.sum(0), 1)).astype(values.dtype)
+
+
+def core_deviation(centred: np.ndarray) -> np.ndarray:
+    """The standard deviation of a normal law with the same middle three fifths."""
+    low, high = quantiles(sample(centred), 0.2, 0.8)
+    return np.nan_to_num(high - low) / (2 * scipy.special.ndtri(0.8))
+
+
+def spread(centred: np.ndarray, tail: float) -> np.ndarray:
+    """Between the standard deviation and that of a normal law with the same `tail`. Both are equal for such a law."""
+    by_tail = np.nan_to_num(quantiles(np.abs(sample(centred)), 1 - tail)[0]) / float(scipy.special.ndtri(1 - tail / 2))
+    return np.sqrt((mean(centred * centred) + by_tail * by_tail) / 2)
+
+
+def uncertainty(rows: int, span: float) -> float:
+    """A factor for a scale that was learnt from few `rows`, which are alike over a `span` and so tell even less."""
+    return 1 + 2 * span / rows
+
+
+def folds(count: int) -> Iterator[slice]:
+    edges = np.linspace(0, count, min(_FOLDS, count) + 1).astype(int).tolist()
+    return map(slice, edges, edges[1:])
+
+
+def standardised(
+    values: np.ndarray, tail: float, floor: float | np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The centre and the spread, and each fifth of the rows standardised by those of the others."""
+
+    def learnt(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        centre = mean(rows)
+        return centre, (spread(rows - centre, tail) + floor).astype(values.dtype)
+
+    held_out, picked, numbers = np.empty_like(values), sample(values), sample(np.arange(len(values)))
+    for fold in folds(len(values)):
+        centre, scale = learnt(picked[(numbers < fold.start) | (numbers >= fold.stop)])
+        held_out[fold] = (values[fold] - centre) / scale
+    return *learnt(values), held_out
