@@ -45,8 +45,10 @@ def reweighed(share: Share) -> Iterator[tuple[str, list[float]]]:
         scores = {}
         for name, trace in share.traces.items():
             assert trace.context
-            usual, scores[name] = fleet.entities[name].usual_parts(trace.context.parts), trace.rows.score.copy()
-            require(usual, "--rotate needs the present steps. Drop the settings of the earlier ones.")
+            views, scores[name] = {view.name: view for view in fleet.model.views}, trace.rows.score.copy()
+            usual = fleet.entities[name].usual_parts(trace.context.parts) or {
+                view: views[view].weight * np.log1p(max(-views[view].onset, 0)) for view in _REWEIGHED
+            }
             for view, factor in zip(_REWEIGHED, factors, strict=True):
                 scores[name] += (factor - 1) * (trace.context.parts[view] - usual[view])
         for sensitivity in _SENSITIVITIES:

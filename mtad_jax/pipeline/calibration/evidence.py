@@ -8,8 +8,7 @@ from mtad_jax.models.contract import View
 from mtad_jax.pipeline import robust
 from mtad_jax.pipeline.filters import ewma, run_lengths
 from mtad_jax.pipeline.step import Block, Step
-from mtad_jax.settings import Settings
-from mtad_jax.support.constants import Constants
+from mtad_jax.settings import Constants, Settings
 from mtad_jax.support.trees import Arrays
 
 FORECASTS, RHYTHM = "forecasts", "rhythm"

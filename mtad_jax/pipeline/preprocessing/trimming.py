@@ -7,7 +7,7 @@ how the machine works.
 import numpy as np
 
 from mtad_jax.pipeline import robust
-from mtad_jax.support.constants import Constants
+from mtad_jax.settings import Constants
 from mtad_jax.support.spans import runs
 
 

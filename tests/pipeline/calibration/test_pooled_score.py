@@ -1,4 +1,4 @@
-"""The calibration's steps against the formulas in docs/auto.md, and the scales that they rest on."""
+"""The calibration's steps against the formulas in docs/pooled-steps.md, and the scales that they rest on."""
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,11 @@ from mtad_jax.pipeline.calibration import evidence
 from mtad_jax.pipeline.calibration.standardising import LEVEL
 from mtad_jax.pipeline.chain import Pipeline
 from mtad_jax.pipeline.step import Block
-from mtad_jax.support.constants import Constants
+from mtad_jax.settings import Constants
 from tests.helpers import assert_close, waves
 from tests.pipeline.steps import run, settings_with
 
-SMALL = {"model.window": 12, "model.memories": 32}
+SMALL = {"model.window": 12, "model.memories": 32, "scoring.stages": "pooled"}
 
 
 @given(st.lists(st.floats(-9, 9) | st.just(np.nan), min_size=1, max_size=12), st.floats(0, 1))
@@ -71,19 +71,13 @@ def test_the_threshold_stands_at_one():
     assert detector.set_params(sensitivity=2).threshold_ == pytest.approx(usual + (1 - usual) / 2)
 
 
-@pytest.mark.parametrize(
-    "given", [{"scoring.whiten": False}, {"scoring.method": "paper"}, {"scoring.stages": "blended"}]
-)
-def test_a_setting_of_the_earlier_steps_brings_them_and_their_preset(given):
+@pytest.mark.parametrize("given", [{"auto.wild": 6}, {"scoring.stages": "pooled"}])
+def test_a_constant_brings_the_pooled_steps_and_they_bring_their_threshold(given):
     settings = registry.settings_for("auto", 3, overrides=given)
-    assert (settings.scoring.stages, settings.threshold.name, settings.scoring.error_lags) == ("blended", "steady", 0)
+    assert (settings.scoring.stages, settings.threshold.name) == ("pooled", "fixed")
     assert registry.settings_for("gtad", 3, overrides=given | {"threshold.name": "pot"}).threshold.name == "pot"
 
 
-def test_other_settings_keep_the_present_steps_and_a_bad_constant_is_named():
-    assert (
-        registry.settings_for("auto", 3, overrides={"threshold.name": "steady", "data.trim": False}).scoring.stages
-        == "pooled"
-    )
+def test_a_bad_constant_is_named():
     with pytest.raises(InputError, match=r"auto\.gain is a share"):
         registry.settings_for("auto", 3, overrides={"auto.gain": 2})
