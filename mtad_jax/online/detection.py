@@ -13,8 +13,8 @@ from mtad_jax.online.runner import Runner
 from mtad_jax.online.session import Session
 from mtad_jax.online.trace import Trace, as_rows
 from mtad_jax.parallel.threads import on_every_core
+from mtad_jax.pipeline import registry
 from mtad_jax.pipeline.fleet import Fleet
-from mtad_jax.pipeline.registry import module_of, package_of
 from mtad_jax.pipeline.stacking import group_by_rows
 from mtad_jax.support.clocks import duration
 from mtad_jax.support.progress import log, progress
@@ -61,7 +61,7 @@ def with_later_rows_read(fleet: Fleet, trace: Trace) -> Trace:
 def with_hindsight(fleet: Fleet, trace: Trace) -> Trace:
     if not (trace.context and trace.context.parts):
         return trace
-    look_back = module_of("", "hindsight", package_of(fleet.settings)).look_back
+    look_back = registry.hindsight(fleet.settings).look_back
     parts, contribution, own = look_back(trace.context.parts, trace.rows.contribution, fleet.settings)
     trace = dataclasses.replace(trace, context=trace.context._replace(parts=parts))
     return _rescored(fleet, trace, own, score=contribution.sum(1, dtype=float), contribution=contribution)

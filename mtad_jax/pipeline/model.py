@@ -76,6 +76,7 @@ def make_step(settings: Settings, scorer: FleetScorer) -> Step:
         predicted = Scaler._make(map(params.get, Scaler._fields)).unscale(seen - residual[:, :, 0], targets)
         if block.widening.size:
             predicted += (predicted - params["mean"][:, targets]) * (block.widening[..., targets] - 1)
+        paper_score = error.sum(-1)
         block = block._replace(
             residual=residual,
             views=scorer.model.views,
@@ -84,9 +85,9 @@ def make_step(settings: Settings, scorer: FleetScorer) -> Step:
             known=(block.known if block.known.size else np.isfinite(block.readings))[..., targets],
             moves=block.moves[..., targets] if block.moves.size else block.moves,
             expected=predicted + block.season[..., targets],
-            paper_score=error.sum(-1),
+            paper_score=paper_score,
             contribution=error,
-            parts={"error": error.sum(-1)},
+            parts={"error": paper_score},
         )
         return {"recent": recent, "last_second": last_second}, block
 

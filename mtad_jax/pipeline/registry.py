@@ -57,12 +57,16 @@ CALIBRATION = {
 
 
 def module_of(folder: str, name: str, package: str = "pipeline") -> ModuleType:
-    return importlib.import_module(f"mtad_jax.{package}.{folder}.{name.replace('-', '_')}".replace("..", "."))
+    return importlib.import_module(f"mtad_jax.{package}.{folder}.{name.replace('-', '_')}")
 
 
 def package_of(settings: Settings) -> str:
     """Where the preparation, the calibration and hindsight are."""
     return "pipeline" if settings.scoring.stages == "pooled" else "legacy"
+
+
+def hindsight(settings: Settings) -> ModuleType:
+    return importlib.import_module(f"mtad_jax.{package_of(settings)}.hindsight")
 
 
 def _steps(folder: str, names: Iterable[str], settings: Settings, package: str = "pipeline") -> dict[str, Step]:
