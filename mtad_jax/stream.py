@@ -80,10 +80,12 @@ class Stream:
         require_not_forked(JAX, POLARS)
         if (columns := columns_of(rows)) is not None:
             batch = self._reader.read_columns(columns)
-            named = zip(batch.entities, batch.times, strict=True)
-            batch = batch._replace(
-                entities=[self._owner(name if entity is None else entity, time) for name, time in named]
-            )
+            batch = batch._replace(entities=batch.entities if entity is None else [entity] * len(batch.times))
+            if self._fleet.entities.keys() >= set(batch.entities):  # as in most ticks, whose rows share a time too
+                for time in dict.fromkeys(batch.times):
+                    self._reader.seconds(time, math.nan)
+            else:
+                batch = batch._replace(entities=[*map(self._owner, batch.entities, batch.times)])
         else:
             is_sequence = isinstance(rows, Iterable) and not isinstance(rows, Mapping | str | bytes)
             require(is_sequence, "update_many takes a frame, or a list of rows. For one row, call update.")

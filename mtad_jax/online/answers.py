@@ -44,7 +44,7 @@ class Answers(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
+        return parts[0] if len(parts) == 1 else cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, rows: Any) -> Self:
         return type(self)._make(part[rows] for part in self)

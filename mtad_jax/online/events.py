@@ -61,7 +61,7 @@ class Event:
 
 def severity(score: np.ndarray, threshold: np.ndarray) -> np.ndarray:
     """The share of the score that lies above the threshold: 0 at the threshold, and 0.5 at twice it."""
-    return np.clip((score - threshold) / np.maximum(score, 1e-30), 0, 1)
+    return np.minimum(np.maximum((score - threshold) / np.maximum(score, 1e-30), 0), 1)
 
 
 def of_conditions(

@@ -74,11 +74,12 @@ class Session:
                 rows_of[entity].append(row)
             else:
                 self._warn_once("unknown", f"{entity} wasn't in training. Such entities' rows get no score.")
-        parts = [Answers.of_unknown_entity(fleet.settings.threshold.alert_on, len(fleet.targets))]
-        places, clock = np.zeros(len(times), int), self._clock([*rows_of])
+        clock = self._clock([*rows_of])
         order, seconds, is_timed = list[int](), list[float](), list[bool]()
-        for rows, previous, count in zip(rows_of.values(), clock["seconds"].tolist(), clock["count"], strict=True):
-            for number, row in enumerate(rows, int(count)):
+        for rows, previous, count in zip(
+            rows_of.values(), clock["seconds"].tolist(), clock["count"].tolist(), strict=True
+        ):
+            for number, row in enumerate(rows, count):
                 if (now := reader.seconds(times[row], previous)) is not None:
                     if complaint := self._timing.complaint(times[row], previous, now, len(self.runner.slots)):
                         self._warn_once(*complaint)
@@ -87,15 +88,20 @@ class Session:
                 seconds.append(previous)
                 is_timed.append(now is not None)
             order += rows
+        places, parts = np.zeros(len(times), int), list[Answers]()
+        if len(order) < len(times) or not order:
+            parts.append(Answers.of_unknown_entity(fleet.settings.threshold.alert_on, len(fleet.targets)))
         if order:
             codes = np.array([[*map(text_code, column)] for column in batch.texts]).T.reshape(len(times), -1)
             given = RowBatch(
                 np.array([*map(len, rows_of.values())]), batch.values[order], np.array(seconds), codes[order]
             )
             scored = self.runner.run([*rows_of], given, may_repeat=np.array(is_timed))
-            copies = scored.place < 0
-            parts += [self._last_answer(str(batch.entities[order[index]])) for index in copies.nonzero()[0]]
-            places[order] = np.where(copies, copies.cumsum(), scored.place + len(parts))
+            for index in (copies := (scored.place < 0).nonzero()[0].tolist()):
+                parts.append(self._last_answer(str(batch.entities[order[index]])))
+            places[order] = scored.place + len(parts)
+            for part, index in enumerate(copies, len(parts) - len(copies)):
+                places[order[index]] = part
             parts.append(self._remembered([*rows_of], scored))
         return times, Answers.joined(parts).take(places)
 

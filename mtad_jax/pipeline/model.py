@@ -17,6 +17,14 @@ from mtad_jax.support.trees import Arrays
 _LARGEST_SCORE, _LARGEST_RESIDUAL = 1e30, 1e3
 
 
+def _clipped(rows: np.ndarray, params: Arrays, entities: int | slice = slice(None)) -> np.ndarray:
+    """Those entities' (..., time, channel) rows within their bounds. The earlier steps set none."""
+    if "bounds" not in params:
+        return rows
+    bounds = params["bounds"][entities]
+    return np.minimum(np.maximum(rows, bounds[..., :1, :]), bounds[..., 1:, :])
+
+
 def make_step(settings: Settings, scorer: FleetScorer) -> Step:
     """The parameters are each entity's `history`, clock and scaler. Its weights stay on the devices, in `scorer`."""
     window, kind = settings.model.window, settings.scoring.lead_in
@@ -47,7 +55,7 @@ def make_step(settings: Settings, scorer: FleetScorer) -> Step:
             if (moved := moves[start] != 0).any():
                 stretch[:window, moved] = compressed(expanded(stretch[:window, moved]) - moves[start, moved])
             if fresh[start]:
-                first = stretch[window].clip(*params["bounds"][entity]) if "bounds" in params else stretch[window]
+                first = _clipped(stretch[window : window + 1], params, entity)[0]
                 stretch[:window] = lead_in.of_kind(kind, params["history"][entity], first, window, is_timed)
             yield start, stretch
 
@@ -55,16 +63,14 @@ def make_step(settings: Settings, scorer: FleetScorer) -> Step:
         (rows, entities), (fresh, last_second) = block.seconds.shape, fresh_starts(params, state, block)
         series = np.concatenate([state["recent"], block.scaled.swapaxes(0, 1)], axis=1)
         # A wild reading enters windows clipped, so that it doesn't spoil the rows after it.
-        low, high = params["bounds"].swapaxes(0, 1) if "bounds" in params else np.full((2, entities, 1), None)
-        tame = np.minimum(np.maximum(series, low[:, None]), high[:, None]) if "bounds" in params else series
+        tame = _clipped(series, params)
         stretches = [[given] for given in zip(params["member"].tolist(), block.position.tolist(), tame, strict=True)]
         is_cut = fresh.any(0) | (block.moves.any((0, 2)) if block.moves.size else False)
         recent = series[:, -window:].copy() if is_cut.any() else series[:, -window:]
         for entity in np.flatnonzero(is_cut).tolist():
             member, position, _ = stretches[entity].pop()
             for start, stretch in stretches_of(params, entity, series[entity], block, fresh[:, entity]):
-                given = stretch.clip(low[entity], high[entity]) if "bounds" in params else stretch
-                stretches[entity].append((member, position + start, given))
+                stretches[entity].append((member, position + start, _clipped(stretch, params, entity)))
             recent[entity] = stretch[-window:]
         errors = scorer.errors(itertools.chain(*stretches))
         error, residual = (part.reshape(entities, rows, *part.shape[1:]).swapaxes(0, 1) for part in errors)

@@ -22,7 +22,7 @@ class BlockPlan(NamedTuple):
     entities: np.ndarray
     done: np.ndarray  # how many of each one's rows came in earlier blocks
     places: np.ndarray  # (time, entity), in the batch, or -1 for padding
-    cells: Any  # an index for those, which needs no copy for a single entity
+    cells: Any  # an index for those, which needs no copy for a single entity or a single row
 
 
 def plan_blocks(counts: np.ndarray, untimed: np.ndarray, channels: int, may_pad: bool) -> Iterator[BlockPlan]:
@@ -31,6 +31,9 @@ def plan_blocks(counts: np.ndarray, untimed: np.ndarray, channels: int, may_pad:
     A block ends with its shortest entity, or is padded to its longest if that ends them all and they `may_pad`.
     """
     firsts, done = counts.cumsum() - counts, np.zeros(len(counts), int)
+    if counts.max() == counts.min() == 1 and len(counts) * _LEAST_ROWS * channels <= _VALUES_A_BLOCK:
+        yield BlockPlan(np.arange(len(counts)), done, firsts[None], (None, slice(None)))  # a tick needs no planning
+        return
     without_times = np.bincount(np.arange(len(counts)).repeat(counts), untimed, len(counts)).astype(int)
     for until in (without_times, counts):
         while (left := until - done).any():

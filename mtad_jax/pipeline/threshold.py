@@ -9,7 +9,7 @@ from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import Settings
 from mtad_jax.support.trees import Arrays
 from mtad_jax.thresholds import LOOKS_AHEAD, Reference, make_rule
-from mtad_jax.thresholds.rules import FIXED_UNITS
+from mtad_jax.thresholds.rules import FIXED_UNITS, Constant
 
 # Differences in a score below these are rounding, not evidence.
 RESOLUTION, PAPER_RESOLUTION = 0.1, 1e-6
@@ -32,7 +32,9 @@ def make_step(settings: Settings) -> Step:
         return stack([reference._replace(unit=unit_of(reference))._asdict() for reference in references]), block
 
     def stack_rules(references: Sequence[Arrays]) -> Arrays:
-        return {"rule": ragged(make_rule(config, Reference(**arrays)) for arrays in references)}
+        rules = [make_rule(config, Reference(**arrays)) for arrays in references]
+        levels = [rule.level for rule in rules if isinstance(rule, Constant)]
+        return {"rule": ragged(rules)} | ({"level": np.array(levels)} if len(levels) == len(rules) else {})
 
     def init(params: Arrays) -> Arrays:
         return {"rule": ragged(rule.state for rule in params["rule"])}
@@ -40,6 +42,8 @@ def make_step(settings: Settings) -> Step:
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         if config.name in LOOKS_AHEAD:  # detection applies such a rule once all the scores are in
             return state, block._replace(threshold=np.full(block.contribution.shape[:2], np.inf))
+        if "level" in params:
+            return state, block._replace(threshold=params["level"][None].repeat(len(block.contribution), 0))
         by_entity = zip(params["rule"], state["rule"], block.score.T.tolist(), strict=True)
         states, thresholds = zip(*(rule.advance(before, scores) for rule, before, scores in by_entity), strict=True)
         return {"rule": ragged(states)}, block._replace(threshold=np.array(thresholds).T)

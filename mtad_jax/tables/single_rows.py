@@ -152,12 +152,12 @@ class RowReader:
                 entity = None if places.entity is None else _name(cells[places.entity])
                 texts = [None if index is None else cells[index] for index in places.texts]
                 cells = [cells[index] for index in places.channels]
+        elif type(row) is np.ndarray and row.dtype.kind == "f" and row.shape == (len(names),):
+            return Row(row.astype(float), texts, time, entity)
         else:
             cells = list(np.ravel(np.asarray(row, object)))
-        require(
-            len(cells) == len(names),
-            f"the row has {len(cells)} values, and the model needs {len(names)}: {listing(names)}.",
-        )
+        if len(cells) != len(names):
+            raise InputError(f"the row has {len(cells)} values, and the model needs {len(names)}: {listing(names)}.")
         values = np.array([self._number(cell, name) for cell, name in zip(cells, names, strict=True)])
         return Row(values, texts, time, entity)
 
@@ -184,7 +184,7 @@ class RowReader:
         channels, nothing = zip(places.channels, self._layout.channels, strict=True), [None] * len(columns[0])
         values = np.stack([self._numbers(columns[index], name) for index, name in channels], axis=1)
         stamps = zip(*(frames.converted(columns[index], _stamp) for index in places.times), strict=True)
-        times = list(map(_time, stamps)) or nothing
+        times = list(map(functools.cache(_time), stamps)) or nothing  # a tick's rows share their time
         entities = nothing if places.entity is None else frames.converted(columns[places.entity], _name)
         texts = [nothing if index is None else frames.cells(columns[index]) for index in places.texts]
         return Batch(values, texts, times, entities)

@@ -38,11 +38,21 @@ class _Stateless(Rule):
         return state, np.full(len(scores), self._level(np.array(scores)), float).tolist()
 
 
+class Constant(Rule):
+    """A threshold that stands at one `level`."""
+
+    def __init__(self, level: float) -> None:
+        self.level, self.state = level, {}
+
+    def advance(self, state: State, scores: list[float]) -> tuple[State, list[float]]:
+        return state, [self.level] * len(scores)
+
+
 def make_rule(config: ThresholdConfig, reference: Reference) -> Rule:
     scores, resolution = reference.scores.astype(float), float(reference.resolution)
     if np.ptp(scores) < resolution and config.name not in ("fixed", "steady", "adaptive", *LOOKS_AHEAD):
         # On constant training rows every fit lands on the usual score, where rounding alone would raise alerts.
-        return _Stateless(lambda new: float(np.median(scores)) + resolution)
+        return Constant(float(np.median(scores)) + resolution)
     unit = float(reference.unit)
     if np.isnan(unit):
         unit = max(np.quantile(scores, 0.99) - np.median(scores), resolution)
@@ -67,4 +77,4 @@ def make_rule(config: ThresholdConfig, reference: Reference) -> Rule:
             level = float(reference.channel_ndt)
         case "quantile":
             level = float(np.quantile(scores, 1 - config.risk))
-    return _Stateless(lambda new: level)
+    return Constant(float(level))
