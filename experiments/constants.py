@@ -1,4 +1,4 @@
-"""Halves and doubles each of the pooled steps' constants, and gives the effect on the suite. It resumes.
+"""Halves and doubles each of the default detector's constants, and gives the effect on the suite. It resumes.
 
     python experiments/constants.py
     python experiments/constants.py --constants wild,margin --datasets smd,tep
@@ -13,7 +13,7 @@ from mtad_jax.cli.process import command, use_every_core
 from mtad_jax.errors import require_known
 from mtad_jax.runs import suite
 from mtad_jax.runs.study import publish, variant
-from mtad_jax.settings import Constants
+from mtad_jax.support.constants import Constants
 from mtad_jax.support.outputs import require_can_write
 
 
@@ -27,10 +27,10 @@ def main() -> None:
     for name in arguments.constants:
         require_known("constant", name, defaults)
 
-    def figures(title: str, overrides: dict[str, object]) -> suite.Figures:
+    def figures(title: str, overrides: dict[str, float]) -> suite.Figures:
         return suite.over_sets(variant(base, title, overrides), arguments.datasets)["causal"]
 
-    whole, changed = figures("whole model", {"scoring.stages": "pooled"}), {}
+    whole, changed = figures("whole model", {}), {}
     for name in arguments.constants:
         values = (type(usual := defaults[name])(usual * factor) for factor in (0.5, 2))
         changed[name, defaults[name]] = [figures(f"{name}={value}", {f"auto.{name}": value}) for value in values]

@@ -17,8 +17,7 @@ from mtad_jax.runs.study import publish
 _FIRST_SEED = 1000  # the defaults were chosen on lower seeds
 _DETECTORS = {
     "auto": Detector(),
-    "auto, no drift follower": Detector(settings={"scoring.follow_drift": False}),
-    "auto, pooled steps": Detector(settings={"scoring.stages": "pooled"}),
+    "auto, earlier steps": Detector(settings={"scoring.stages": "blended"}),
     "linear": Detector("linear"),
 }
 

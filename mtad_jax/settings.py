@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from mtad_jax.errors import InputError, require, require_known
+from mtad_jax.support.constants import Constants
 
 Parallel = Literal["auto", "vmap", "map"]
 Preset = Literal["fast", "paper"]
@@ -44,6 +45,14 @@ AS_IN_FORMAT_1: Mapping[str, Any] = {
 
 
 PATIENCE_ROWS = 850  # of the thresholds that move, if none is set
+# Only the steps of formats 1 and 2 read these, so giving one chooses those steps.
+_OF_EARLIER_STEPS = {
+    f"scoring.{name}"
+    for name in (
+        *("span", "noise_floor", "error_lags", "shrinkage", "whiten", "quick_release", "watch_bias"),
+        *("follow_drift", "discount_recurring", "watch_limits", "follow_levels"),
+    )
+}
 
 # The settings that `Detector` and the commands take by a short name.
 _SHORTHANDS = {
@@ -102,8 +111,8 @@ class DataConfig:
     counters: bool = True  # score a channel that only rises, and resets, by its rate
     seasons: bool = True  # take out a daily or weekly pattern, in the channels where it holds on held-out days
     trim: bool = True  # set aside training stretches that look like faults
-    trends: bool = True  # pooled steps: expect a channel that has kept to a straight line to go on along it
-    modes: bool = True  # pooled steps: give a machine that runs and stops a normal for each
+    trends: bool = True  # expect a channel that has kept to a straight line to go on along it
+    modes: bool = True  # give a machine that runs and stops a normal for each
     timezone: str | None = None  # by default the table's own. None is for local times as they are written
 
     def __post_init__(self) -> None:
@@ -143,7 +152,7 @@ class TrainingConfig:
 
 @dataclass(frozen=True)
 class ScoringConfig:
-    """How a model's errors become one score a row. From `span` on, the pooled steps read only `stages`."""
+    """How a model's errors become one score a row. From `span` on, all but `stages` belong to the earlier steps."""
 
     method: Literal["calibrated", "paper"] = "calibrated"
     reference: Literal["held-out", "training"] = "held-out"  # the rows that calibration and thresholds are fitted on
@@ -157,7 +166,7 @@ class ScoringConfig:
     watch_bias: bool = True
     follow_drift: bool = True
     discount_recurring: bool = True
-    stages: Literal["pooled", "blended", "forecasts"] = "blended"  # which steps; format 1 has "forecasts"
+    stages: Literal["pooled", "blended", "forecasts"] = "blended"  # the steps; the others are of formats 2 and 1
     watch_limits: bool = True
     follow_levels: bool = True
 
@@ -186,73 +195,12 @@ class ThresholdConfig:
         require(self.z_max >= self.z_min, "z_max can't be below z_min.")
 
 
-_SHARES = ("tail", "floor", "fault_share", "gain", "unexplained", "least_ratio")
-
-
-@dataclass(frozen=True)
-class Constants:
-    """The pooled steps' constants, as the settings `auto.*`. A *spread* is a channel's robust standard deviation."""
-
-    # Scales
-    tail: float = 0.005  # the share of readings that sets half of a spread, so that usual bursts are within it
-    floor: float = 0.02  # of the range, added to each spread: no change is news only because training was quiet
-    far: float = 4.0  # spreads that noise reaches once in 16,000 rows, so a reading beyond them needs a cause
-    wild: float = 9.0  # spreads at which windows and means clip a reading, so that no fault leaves a long trace
-
-    # Dirty training
-    absurd: float = 100.0  # ranges from all other readings, beyond which one is no measurement
-    most_faults: int = 8  # far stretches of one channel; what comes more often is how the machine works
-    fault_share: float = 0.12  # of the rows, for the same reason
-
-    # The expectation
-    gain: float = 0.5  # of the held-out error that a season or a mode may leave, since chance seldom halves it
-    unexplained: float = 0.05  # of the variance that a trend may leave; a wandering channel is seldom so straight
-    slots: int = 288  # of a day at most: five minutes, which is also how late anything may be
-    most_slack: float = 3600.0  # seconds by which a step in a pattern may vary; beyond that it is no schedule
-    least_cycles: int = 3  # days or stops that show a pattern, so that the others outvote an odd one
-    least_ratio: float = 0.25  # of the spread when quiet to that when busy, so that an idle machine may still twitch
-
-    # The new normal
-    patience_rows: int = 850  # by default; most faults in the suite are shorter, and most lasting changes far longer
-    patience_seconds: float = 604_800.0  # at most a week, which is as long as a person will bear an alert
-    patience_least: int = 7  # rows, since fewer can't tell a change from a few bad days
-    blocks: int = 16  # whose means must agree on a change, which is then accepted at most one block late
-    least_change: float = 4.0  # spreads; a smaller one is left to habituation, as moving it would upset the relations
-    grace: float = 3.0  # patiences for which training's level stays normal too, so that a late recovery is no alert
-    tolerance: float = 1.3  # times a lasting distance, which becomes its unit, as training's unit is a high quantile
-
-    # Evidence
-    knee: float = 2.0  # spreads, beyond which a residual counts by its logarithm, so that many outweigh a large one
-    quick_span: float = 4.0  # rows of the mean that says whether a fault is still there
-    slow_span: float = 24.0  # rows of the mean that finds a weak fault
-    release: float = 2.0  # times the quick mean that the slow one may be, so that an alert ends with its fault
-    forecast_weight: float = 1.8  # these five were chosen on the suite
-    level_weight: float = 0.6
-    relation_weight: float = 1.2
-    neighbour_weight: float = 2.0  # divided by the channels, of which one is always doing something new
-    rhythm_weight: float = 2.4
-
-    # The score
-    margin: float = 3.0  # of evidence above the held-out rows' 90th percentile, for one channel
-    margin_power: float = 0.4  # of the channels, by which it shrinks: 0.5 would suit independent ones
-    restlessness: float = 0.5  # of the held-out rows' own reach, added for a machine that often strays
-    limit: float = 2.1  # times the held-out reach, at which one channel alerts alone
-    least_reach: float = 0.6  # spreads, added to that reach, which a short training underrates
-    growth: float = 0.25  # of the score for each factor of e beyond a limit, so that many channels outrank one
-    relation_limit: float = 2.5  # times that for a relation, which moves whenever any other channel does
-    hindsight_power: float = 6.0  # of the mean over the rows around one, which then stays near their peak
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            require(0 < value < math.inf or (name.endswith("_weight") and not value), f"auto.{name} must be above 0.")
-            require(name not in _SHARES or value <= 1, f"auto.{name} is a share, so it can't be above 1.")
-        require(self.blocks > 1, "auto.blocks must be at least 2.")
-        require(min(self.quick_span, self.slow_span) >= 1, "auto.quick_span and auto.slow_span must be at least 1.")
-
-
 @dataclass(frozen=True)
 class Settings:
-    """All that decides a fleet's result, beside its data. `model` is the model's own frozen config."""
+    """All that decides a fleet's result, beside its data. `model` is the model's own frozen config.
+
+    On their own, `ScoringConfig` and `ThresholdConfig` default to format 2's steps, as programs have relied on.
+    """
 
     name: str
     model: Any
@@ -260,8 +208,8 @@ class Settings:
     seed: int = 0
     data: DataConfig = field(default_factory=DataConfig)
     training: TrainingConfig = field(default_factory=TrainingConfig)
-    scoring: ScoringConfig = field(default_factory=ScoringConfig)
-    threshold: ThresholdConfig = field(default_factory=ThresholdConfig)
+    scoring: ScoringConfig = ScoringConfig(stages="pooled")
+    threshold: ThresholdConfig = ThresholdConfig("fixed")
     auto: Constants = field(default_factory=Constants)
 
     def __post_init__(self) -> None:
@@ -273,11 +221,11 @@ class Settings:
         return {f"{name}.{key}": value for name, part in sections.items() for key, value in vars(part).items()}
 
     def _implied_by(self, changes: Mapping[str, Any]) -> dict[str, Any]:
-        """A constant of the pooled steps brings those steps, and they bring their threshold."""
-        has_constant = any(name.startswith("auto.") for name in changes)
-        if self.scoring.stages == "pooled" or changes.get("scoring.stages", has_constant and "pooled") != "pooled":
+        """A setting that only the earlier steps read brings those steps, and their threshold."""
+        is_earlier = changes.keys() & _OF_EARLIER_STEPS or changes.get("scoring.method") == "paper"
+        if self.scoring.stages != "pooled" or changes.get("scoring.stages", is_earlier or "pooled") == "pooled":
             return {}
-        return {"scoring.stages": "pooled"} | ({"threshold.name": "fixed"} if self.threshold.name == "steady" else {})
+        return {"scoring.stages": "blended"} | ({"threshold.name": "steady"} if self.threshold.name == "fixed" else {})
 
     def override(self, changes: Mapping[str, Any]) -> "Settings":
         """Replace fields by dotted name, as in `{"training.steps": 200}`. Values may be command-line text."""

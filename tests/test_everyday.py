@@ -1,4 +1,4 @@
-"""What people expect over days and months of use, from the pooled steps on synthetic data."""
+"""What people expect over days and months of use, on synthetic data."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,6 @@ from scipy.signal import lfilter
 
 from mtad_jax import Detector
 
-POOLED = {"scoring.stages": "pooled"}
 SEEDS = [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)]
 
 
@@ -38,15 +37,16 @@ def pair(rng, rows, step="10min", **more):
 
 def run(frame, training, **options):
     """The detector, its result, and a flag for each row of `frame`."""
-    detector = Detector(settings=POOLED, **options).fit(frame[:training])
+    detector = Detector(**options).fit(frame[:training])
     result = detector.detect(frame[training:])
     return detector, result, np.r_[np.zeros(training, bool), result.is_anomaly]
 
 
+@pytest.mark.parametrize("channel", ["flow", "heat"])
 @pytest.mark.parametrize(("size", "rows"), [(12, 1), (1e3, 3), (1e7, 60)])
-def test_an_alert_ends_with_its_fault_whatever_its_size(rng, size, rows):
+def test_an_alert_ends_with_its_fault_whatever_its_size(rng, channel, size, rows):
     frame = pair(rng, 2400)
-    frame.loc[2100 : 2099 + rows, "flow"] += size
+    frame.loc[2100 : 2099 + rows, channel] += size
     flags = run(frame, 2000)[2]
     assert flags[2100 : 2100 + rows].all() and not flags[:2100].any() and not flags[2106 + rows :].any()
 
@@ -168,7 +168,7 @@ def test_a_sentinel_is_a_gap_however_often_it_comes(rng, caplog, code, count):
 def test_twenty_rows_can_be_scanned(rng, odd):
     count = rng.normal(80, 2, 20)
     count[odd] = 300
-    flags = Detector(settings=POOLED).scan(table(times(20, "D"), count=count)).is_anomaly
+    flags = Detector().scan(table(times(20, "D"), count=count)).is_anomaly
     assert flags[odd] and flags.sum() <= 3
 
 
@@ -194,7 +194,7 @@ def test_a_frozen_logger_is_stuck_and_has_not_crept(rng):
 def test_only_local_times_may_skip_an_hour_when_the_clocks_change(zone, is_silent):
     frame = pair(np.random.default_rng(0), 2400).assign(time=times(2400, "min", "2025-03-28 14:00").tz_localize("UTC"))
     frame["time"] = frame.time.dt.tz_convert(zone)
-    result = Detector(settings=POOLED).fit(frame[:2000]).detect(frame[2000:].drop(range(2160, 2220)))
+    result = Detector().fit(frame[:2000]).detect(frame[2000:].drop(range(2160, 2220)))
     assert ("silent" in result.conditions()["kind"]) == is_silent
 
 
@@ -208,7 +208,7 @@ def test_a_pattern_may_follow_the_wall_clock_or_not(rng, follows):
 
 
 def test_a_row_that_has_changed_since_it_was_scored_gets_a_warning(tmp_path, caplog):
-    detector = Detector(settings=POOLED).fit((frame := pair(np.random.default_rng(0), 2020))[:2000])
+    detector = Detector().fit((frame := pair(np.random.default_rng(0), 2020))[:2000])
     for stop in (2005, 2010):
         detector.detect(frame[2000:stop], state=tmp_path / "state")
     assert "changed" not in caplog.text
@@ -219,7 +219,7 @@ def test_a_row_that_has_changed_since_it_was_scored_gets_a_warning(tmp_path, cap
 def test_sensitivity_acts_smoothly(rng):
     frame = pair(rng, 2400)
     frame.loc[2100:2299, "heat"] += 0.5 * np.linspace(0, 12, 200)
-    detector = Detector(settings=POOLED).fit(frame[:2000])
+    detector = Detector().fit(frame[:2000])
     shares = [
         detector.set_params(sensitivity=value).predict(frame[2000:])[100:300].mean() for value in np.arange(4, 21) / 10
     ]

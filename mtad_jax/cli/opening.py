@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from mtad_jax.cli.arguments import overrides
 from mtad_jax.cli.arguments import reading as reading
 from mtad_jax.settings import require_changeable
+from mtad_jax.support.progress import log
 
 if TYPE_CHECKING:
     from mtad_jax.detector import Detector
@@ -22,6 +23,10 @@ def new_detector(arguments: argparse.Namespace) -> "Detector":
 
 def open_detector(arguments: argparse.Namespace) -> "Detector":
     from mtad_jax.detector import Detector
+    from mtad_jax.report.description import REFIT_HINT, has_earlier_steps
 
     require_changeable(changes := overrides(arguments))
-    return Detector.load(arguments.model, arguments.factory).set_params(settings=changes, reading=reading(arguments))
+    detector = Detector.load(arguments.model, arguments.factory)
+    if has_earlier_steps(detector.fleet_):
+        log.info("this model's steps are %s", REFIT_HINT)
+    return detector.set_params(settings=changes, reading=reading(arguments))

@@ -42,7 +42,7 @@ def _centred(values: np.ndarray, look: _Look, targets: int) -> np.ndarray:
 
 
 def look_back(
-    parts: Mapping[str, np.ndarray], contribution: np.ndarray, settings: object = None
+    parts: Mapping[str, np.ndarray], contribution: np.ndarray, settings: object = None, fitted: object = None
 ) -> tuple[dict[str, np.ndarray], np.ndarray, None]:
     """The centred parts of the score, and the (row, target) contributions that add up to the score."""
     targets, usual, centred = contribution.shape[1], {name: np.median(part) for name, part in parts.items()}, {}

@@ -77,6 +77,11 @@ class View(NamedTuple):
     floor: float | None = None
     most: float = math.inf
 
+    @property
+    def compares_rows(self) -> bool:
+        """Whether it is the signed difference from what training's rows say of this one."""
+        return self.signed and self.floor is not None
+
 
 class Model(NamedTuple):
     """Pure functions over a plain parameter pytree.

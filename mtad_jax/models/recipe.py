@@ -33,6 +33,7 @@ class Recipe:
     paper: Overrides | None = None  # None: there is no paper, and both presets are the same
     paper_by_dataset: Mapping[str, Overrides] = field(default_factory=dict)
     ablations: Mapping[str, Overrides] = field(default_factory=dict)
+    earlier: Overrides = field(default_factory=dict)  # what the `fast` preset adds under the earlier steps
 
     def overrides(self, preset: str, dataset: str | None = None) -> Overrides:
         if preset == "fast" or self.paper is None:

@@ -85,7 +85,11 @@ def settings_for(
     chosen = recipe(name)
     settings = Settings(saved_name(name), chosen.config(channels), preset, seed)
     as_asked = {"training.least_steps": 1} if "training.epochs" in (overrides or {}) else {}
-    return settings.override({**chosen.overrides(preset, dataset), **as_asked, **(overrides or {})})
+    usual, given = chosen.overrides(preset, dataset), {**as_asked, **(overrides or {})}
+    found = settings.override({**usual, **given})
+    if found.scoring.stages != "pooled" and usual is chosen.fast and chosen.earlier:
+        return settings.override({**usual, **chosen.earlier, **given})
+    return found
 
 
 @functools.lru_cache(maxsize=32)

@@ -62,7 +62,8 @@ def with_hindsight(fleet: Fleet, trace: Trace) -> Trace:
     if not (trace.context and trace.context.parts):
         return trace
     look_back = registry.hindsight(fleet.settings).look_back
-    parts, contribution, own = look_back(trace.context.parts, trace.rows.contribution, fleet.settings)
+    fitted = fleet.entities[trace.model]
+    parts, contribution, own = look_back(trace.context.parts, trace.rows.contribution, fleet.settings, fitted)
     trace = dataclasses.replace(trace, context=trace.context._replace(parts=parts))
     return _rescored(fleet, trace, own, score=contribution.sum(1, dtype=float), contribution=contribution)
 

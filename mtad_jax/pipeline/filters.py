@@ -10,7 +10,12 @@ from mtad_jax.support.trees import Arrays
 _MEDIAN_BLOCK, _MEDIAN_BLOCKS = 100, 21
 
 
-def ewma(values: np.ndarray, span: float, previous: np.ndarray) -> np.ndarray:
+def kept_share(span: float) -> float:
+    """Of a running mean with that `span`, from one row to the next."""
+    return 1 - 2 / (span + 1)
+
+
+def ewma(values: np.ndarray, span: float, previous: np.ndarray, dtype: type = float) -> np.ndarray:
     """The exponentially weighted mean along axis 0, going on from the `previous` output.
 
     >>> ewma(np.array([4.0, 4.0]), span=3, previous=np.array(0.0))
@@ -19,7 +24,7 @@ def ewma(values: np.ndarray, span: float, previous: np.ndarray) -> np.ndarray:
     weight = 2 / (span + 1)
     if len(values) == 1:
         return weight * values + (1 - weight) * previous
-    sums = decayed_sums(values, 1 - weight, np.asarray(previous, float) / weight)
+    sums = decayed_sums(values, 1 - weight, np.asarray(previous, dtype) / weight, dtype)
     sums *= weight
     return sums
 
@@ -33,6 +38,48 @@ def blocks(position: int | np.ndarray, count: int, size: int | np.ndarray) -> It
     cuts = (np.flatnonzero(ended[:-1].any(tuple(range(1, ended.ndim)))) + 1).tolist()
     for start, stop in zip([0, *cuts], [*cuts, count], strict=True):
         yield slice(start, stop), ended[stop - 1]
+
+
+def clipped(values: np.ndarray, bound: float) -> np.ndarray:
+    """Within `bound` of 0. On a single row this is several times as fast as NumPy's `clip`."""
+    return np.minimum(np.maximum(values, -bound), bound)
+
+
+def earlier(values: np.ndarray, previous: np.ndarray) -> np.ndarray:
+    """What stood a row before each of the `values`."""
+    return np.concatenate([previous[None], values[:-1]])
+
+
+def nearer_to_zero(values: np.ndarray, baseline: np.ndarray) -> np.ndarray:
+    """The values less the baseline, wherever that makes them smaller. So a return to normal is never evidence.
+
+    >>> nearer_to_zero(np.array([1, 6, 9]), np.array(5)).tolist()
+    [1, 1, 4]
+    """
+    shifted = values - baseline
+    return np.where(np.abs(shifted) < np.abs(values), shifted, values)
+
+
+def block_sums(begun: np.ndarray, values: np.ndarray, into: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each entity is `into` rows into a block of `size`, with the sum `begun`. Gives the next, and the ended blocks'.
+
+    Those are (block, entity, ...), with 0 where an entity has ended fewer than the others.
+
+    >>> [part.tolist() for part in block_sums(np.array([10.0]), np.array([[1], [2], [3], [4]]), np.array([1]), 2)]
+    [[4.0], [[11.0], [5.0]]]
+    """
+    if not (count := (len(values) + int(into.max())) // size):
+        return begun + values.sum(0, dtype=float), np.empty((0, *begun.shape))
+    laid_out = np.zeros(((count + 1) * size, *begun.shape), values.dtype)
+    if into.min() == into.max():
+        laid_out[into[0] : into[0] + len(values)] = values
+    else:
+        laid_out[np.add.outer(np.arange(len(values)), into), np.arange(len(into))] = values
+    sums = laid_out.reshape(count + 1, size, *begun.shape).sum(1, dtype=float)
+    sums[0] += begun
+    unfinished = (len(values) + into) // size, np.arange(len(into))
+    rest, sums[unfinished] = sums[unfinished], 0
+    return rest, sums[:-1]
 
 
 def _row_numbers(like: np.ndarray) -> np.ndarray:

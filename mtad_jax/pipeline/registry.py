@@ -25,6 +25,8 @@ CALIBRATION = {
     "pooled": (
         "standardising",
         "habituation",
+        "creep",
+        "excursions",
         "evidence",
         "blame",
         "single_channel",

@@ -58,17 +58,29 @@ def folds(count: int) -> Iterator[slice]:
     return map(slice, edges, edges[1:])
 
 
-def standardised(
-    values: np.ndarray, tail: float, floor: float | np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _held_out(values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """Each fifth of the rows, with a sample of the others."""
+    picked, numbers = sample(values), sample(np.arange(len(values)))
+    return ((fold, picked[(numbers < fold.start) | (numbers >= fold.stop)]) for fold in folds(len(values)))
+
+
+def spreads_in_turn(centred: np.ndarray, tail: float, floor: float) -> tuple[np.ndarray, np.ndarray]:
+    """The spread, and for each fifth of the rows that of the others."""
+    by_fold = np.empty_like(centred)
+    for fold, others in _held_out(centred):
+        by_fold[fold] = spread(others, tail) + floor
+    return spread(centred, tail) + floor, by_fold
+
+
+def standardised(values: np.ndarray, tail: float, floor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The centre and the spread, and each fifth of the rows standardised by those of the others."""
 
     def learnt(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         centre = mean(rows)
         return centre, (spread(rows - centre, tail) + floor).astype(values.dtype)
 
-    held_out, picked, numbers = np.empty_like(values), sample(values), sample(np.arange(len(values)))
-    for fold in folds(len(values)):
-        centre, scale = learnt(picked[(numbers < fold.start) | (numbers >= fold.stop)])
+    held_out = np.empty_like(values)
+    for fold, others in _held_out(values):
+        centre, scale = learnt(others)
         held_out[fold] = (values[fold] - centre) / scale
     return *learnt(values), held_out

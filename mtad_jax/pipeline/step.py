@@ -62,6 +62,9 @@ class Block(NamedTuple):
     contribution: np.ndarray = _UNSET  # (time, entity, target), which adds up to the score
     parts: dict[str, np.ndarray] = {}  # what each kind of evidence adds to the score  # noqa: RUF012
     # From calibration, which replaces those last two
+    lasting: np.ndarray = _UNSET  # the levels and relations among the residuals, without their creep
+    steadiness: np.ndarray = _UNSET  # from 0 to 1: how far each of those counts, given how it wandered in training
+    calm: np.ndarray = _UNSET  # (time, entity, target): the rows since it was last far away
     blame: np.ndarray = _UNSET  # shaped like the residual
     evidence: tuple[Evidence, ...] = ()
     # From the threshold

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from mtad_jax.errors import listing
+from mtad_jax.models import registry
 from mtad_jax.pipeline.expectation.terms import terms_of
 from mtad_jax.pipeline.fleet import Fitted, Fleet
 from mtad_jax.pipeline.recent import patience_rows
@@ -15,6 +16,15 @@ from mtad_jax.support.wording import figures
 from mtad_jax.tables import Layout
 
 _MOST_STRETCHES = 8
+REFIT_HINT = "those of an earlier release. Fitting again gives trends, modes, and a new normal for each channel."
+
+
+def has_earlier_steps(fleet: Fleet) -> bool:
+    """Whether fitting it again, by its name alone, would give other steps."""
+    name, preset = fleet.settings.name, fleet.settings.preset
+    if fleet.settings.scoring.stages == "pooled" or name not in registry.NAMES:
+        return False
+    return registry.settings_for(name, len(fleet.channels), preset).scoring.stages == "pooled"
 
 
 def _moment(seconds: float) -> str:
@@ -103,6 +113,7 @@ def describe(fleet: Fleet, layout: Layout, entities: list[str]) -> str:
         *[("Entities", f"{len(fleet.entities)}: {listing(fleet.entities)}")] * layout.fleet,
     ]
     lines += [("Time zone", settings.data.timezone)] if settings.data.timezone else []
+    lines += [("Steps", REFIT_HINT)] * has_earlier_steps(fleet)
     for name in entities:
         lines += [("", ""), (f"{name}:", "")] * layout.fleet + list(_facts(fleet, fleet.entities[name], layout))
     return "".join(f"{heading:13}{text}".rstrip() + "\n" for heading, text in lines)

@@ -13,6 +13,7 @@ from mtad_jax.errors import require
 from mtad_jax.metrics import Labels
 from mtad_jax.metrics.summary import headline
 from mtad_jax.online.detection import with_hindsight
+from mtad_jax.pipeline.calibration.evidence import RELEASED
 from mtad_jax.runs.fitting import fit_and_score
 from mtad_jax.runs.markdown import markdown, number
 from mtad_jax.runs.share import Share
@@ -45,12 +46,11 @@ def reweighed(share: Share) -> Iterator[tuple[str, list[float]]]:
         scores = {}
         for name, trace in share.traces.items():
             assert trace.context
-            views, scores[name] = {view.name: view for view in fleet.model.views}, trace.rows.score.copy()
-            usual = fleet.entities[name].usual_parts(trace.context.parts) or {
-                view: views[view].weight * np.log1p(max(-views[view].onset, 0)) for view in _REWEIGHED
-            }
+            usual, scores[name] = fleet.entities[name].usual_parts(trace.context.parts), trace.rows.score.copy()
+            require(usual, "--rotate needs the present steps. Drop the settings of the earlier ones.")
             for view, factor in zip(_REWEIGHED, factors, strict=True):
-                scores[name] += (factor - 1) * (trace.context.parts[view] - usual[view])
+                for part in (view, RELEASED) if view == "neighbours" else (view,):
+                    scores[name] += (factor - 1) * (trace.context.parts[part] - usual[part])
         for sensitivity in _SENSITIVITIES:
             config = fleet.settings.override({"threshold.sensitivity": sensitivity}).threshold
             rules = {name: make_rule(config, fleet.entities[name].references[method]) for name in scores}

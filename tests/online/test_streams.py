@@ -41,17 +41,14 @@ def troubled():
     return pd.concat(new).sort_values("time", kind="stable").reset_index(drop=True)
 
 
-@pytest.fixture(scope="module", params=["blended timed", "blended untimed", "pooled timed", "pooled untimed"])
+@pytest.fixture(scope="module", params=[True, False], ids=["timed", "untimed"])
 def case(request):
-    stages, times = request.param.split()
-    columns = [name for name in host(0) if times == "timed" or name != "time"]
+    columns = [name for name in host(0) if request.param or name != "time"]
     training = pd.concat(host(seed)[:TRAINING] for seed in range(6))[columns]
-    detector = Detector(entity_column="host", alert_on="stuck", settings=SMALL | {"scoring.stages": stages}).fit(
-        training
-    )
-    learnt = [(one.preprocessing, one.steps.get("expectation", {})) for one in detector.fleet_.entities.values()]
-    seasons = {bool(habits.season) or "week:profile" in expectation for habits, expectation in learnt}
-    assert seasons == {len(habits.counters) > 0 for habits, _ in learnt} == {True, False}
+    detector = Detector(entity_column="host", alert_on="stuck", settings=SMALL).fit(training)
+    steps = [fitted.steps for fitted in detector.fleet_.entities.values()]
+    seasons = {"week:profile" in learnt["expectation"] for learnt in steps}
+    assert seasons == {len(learnt["readings"]["counters"]) > 0 for learnt in steps} == {True, False}
     rows, stream = troubled()[columns], detector.stream()
     return detector, rows, pl.DataFrame([stream.update(row) for row in rows.to_dict("records")], strict=False)
 

@@ -21,7 +21,7 @@ DAY, TRAINING, NEW, ENTITIES = 48, 1680, 330, 5
 START = np.datetime64("2025-09-17", "s").astype(float)  # the new rows reach into a weekend on which clocks change
 ALL_ON = {"model.window": 12, "model.memories": 32, "scoring.error_lags": 4, "scoring.discount_recurring": True}
 FLEETS = {
-    "pooled": ALL_ON | {"scoring.stages": "pooled", "threshold.patience": 30, "data.timezone": "+01:00"},
+    "pooled": {"model.window": 12, "model.memories": 32, "threshold.patience": 30, "data.timezone": "+01:00"},
     "blended": ALL_ON,
     "forecasts": ALL_ON | {"scoring.stages": "forecasts", "threshold.name": "adaptive"},
     "spot": ALL_ON | {"scoring.method": "paper", "threshold.name": "spot"},

@@ -160,12 +160,12 @@ def test_each_study_writes_its_table_or_figure(experiment, name, arguments, outp
 
 
 def test_the_suite_resumes_and_ablates(experiment, data):
-    arguments = ("--datasets", "smd", "--ablations", "no limits")
+    arguments = ("--datasets", "smd", "--ablations", "no levels")
     out = experiment("suite", *arguments)
     kept = (out / "whole-model/smd.json").stat().st_mtime_ns
     experiment("suite", *arguments)
     assert (out / "whole-model/smd.json").stat().st_mtime_ns == kept
-    assert "| the suite |" in (out / "table.md").read_text() and "| no limits |" in (out / "ablations.md").read_text()
+    assert "| the suite |" in (out / "table.md").read_text() and "| no levels |" in (out / "ablations.md").read_text()
 
 
 def test_each_constant_is_halved_and_doubled(experiment, data):

@@ -1,1 +1,1 @@
-"""The calibration of formats 1 and 2. docs/auto.md explains it."""
+"""The calibration of formats 1 and 2. docs/earlier-steps.md explains it."""

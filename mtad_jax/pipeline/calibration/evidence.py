@@ -1,31 +1,36 @@
 """Pools each kind of evidence over the channels, and adds the kinds up to a score whose threshold is 1."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from mtad_jax.models.contract import View
 from mtad_jax.pipeline import robust
-from mtad_jax.pipeline.filters import ewma, run_lengths
+from mtad_jax.pipeline.calibration.creep import comparisons
+from mtad_jax.pipeline.filters import earlier, ewma, nearer_to_zero
 from mtad_jax.pipeline.step import Block, Step
-from mtad_jax.settings import Constants, Settings
+from mtad_jax.settings import Settings
+from mtad_jax.support.constants import Constants
 from mtad_jax.support.trees import Arrays
 
 FORECASTS, RHYTHM = "forecasts", "rhythm"
+RELEASED = "released"  # a negative part: what the neighbours still hold of a fault that has ended
 
 _Part = tuple[str, np.ndarray]  # a name, and its (time, entity) evidence
 
 
+class _Terms(NamedTuple):
+    """The (time, entity, term) sizes of residuals, pooled over the channels."""
+
+    whole: np.ndarray
+    bounded: np.ndarray  # with wild residuals clipped
+    names: list[str]  # of the part that each belongs to
+    weights: list[float]
+
+
 def _is_forecast(view: View) -> bool:
     return view.signed and view.floor is None
-
-
-def _weight(view: View, views: tuple[View, ...], auto: Constants) -> float:
-    """Of a signed view. Forecasts share theirs, and a model without relations leaves their weight to the levels."""
-    if _is_forecast(view):
-        return auto.forecast_weight / sum(map(_is_forecast, views))
-    has_relations = any(other.signed and other.floor for other in views)
-    return auto.relation_weight if view.floor else auto.level_weight + auto.relation_weight * (not has_relations)
 
 
 def _pooled(sizes: np.ndarray, channels: np.ndarray) -> np.ndarray:
@@ -33,25 +38,43 @@ def _pooled(sizes: np.ndarray, channels: np.ndarray) -> np.ndarray:
 
 
 def _size(standard: np.ndarray, knee: float) -> np.ndarray:
-    return np.log1p(np.square(standard / np.float32(knee), dtype=np.float32))
+    squares = np.square(standard, dtype=np.float32)
+    squares *= np.float32(knee**-2)
+    squares += 1
+    return np.log(squares, out=squares)
 
 
-def _of_residuals(auto: Constants, params: Arrays, state: Arrays, block: Block) -> Iterator[_Part]:
-    """Running means of the residuals' pooled sizes. What is wild of a residual counts in its own row alone."""
-    signed = [view for view in block.views if view.signed]
-    sizes = _size(block.residual[:, :, [view.signed for view in block.views]], auto.knee)
-    tame = np.minimum(sizes, _size(np.array(auto.wild), auto.knee))
-    whole, bounded = (_pooled(part, params["channels"][:, None]) for part in (sizes, tame))
-    usual = params.setdefault("usual_size", bounded.mean(0))
+def _terms(auto: Constants, state: Arrays, block: Block, channels: np.ndarray) -> _Terms:
+    """The forecasts, the relations less their own slow mean, and the lasting levels and relations.
+
+    In a model without relations, the levels stand in.
+    """
+    forecasts, last = block.residual[:, :, [*map(_is_forecast, block.views)]], comparisons(block)[:, :, -1]
+    means = ewma(last, auto.slow_span, before := state["relation"], np.float32)
+    state["relation"], change = means[-1], nearer_to_zero(last, earlier(means, before))
+    count, compared = forecasts.shape[2], [view.name for view in block.views if view.compares_rows]
+    relations = len(compared) - 1
+    lasting = [auto.level_weight + auto.relation_weight * (not relations)] + [auto.relation_weight] * relations
+    sizes = _size(np.concatenate([forecasts, change[:, :, None], block.lasting * block.steadiness], axis=2), auto.knee)
+    return _Terms(
+        _pooled(sizes, channels[:, None]),
+        _pooled(np.minimum(sizes, np.float32(np.log1p((auto.wild / auto.knee) ** 2))), channels[:, None]),
+        [FORECASTS] * count + [compared[-1], *compared],
+        [auto.forecast_weight / max(count, 1)] * count + [auto.change_weight, *lasting],
+    )
+
+
+def _of_residuals(auto: Constants, params: Arrays, state: Arrays, block: Block, terms: _Terms) -> list[_Part]:
+    """Running means of the terms. What is wild counts in its own row alone."""
+    (whole, bounded, names, weights), usual = terms, params["usual_size"]
     slow = ewma(bounded - usual, auto.slow_span, state["slow"])
-    quick = ewma(bounded - usual, auto.quick_span, state["quick"])
-    state |= {"slow": slow[-1], "quick": quick[-1]}
-    # A forecast soon follows a fault, so its errors are remembered for longer, while any are still coming.
-    is_forecast = np.array([*map(_is_forecast, signed)])
-    means = np.where(is_forecast, np.minimum(slow, auto.release * np.maximum(quick, 0)), quick)
-    levels = np.maximum(usual + means + whole - bounded, 0) * [_weight(view, block.views, auto) for view in signed]
-    yield FORECASTS, levels[..., is_forecast].sum(-1)
-    yield from ((signed[index].name, levels[..., index]) for index in np.flatnonzero(~is_forecast).tolist())
+    means = ewma(bounded - usual, auto.quick_span, state["quick"])
+    state |= {"slow": slow[-1], "quick": means[-1].copy()}
+    # A forecast or a slow mean soon follows a fault, so their errors are remembered for longer, while any still come.
+    passing = slice(0, -block.lasting.shape[2])
+    means[..., passing] = np.minimum(slow, auto.release * np.maximum(means, 0))[..., passing]
+    levels = np.maximum(usual + means + whole - bounded, 0) * weights
+    return [(name, levels[..., [other == name for other in names]].sum(-1)) for name in dict.fromkeys(names)]
 
 
 def _of_distances(settings: Settings, params: Arrays, state: Arrays, block: Block) -> Iterator[_Part]:
@@ -59,48 +82,44 @@ def _of_distances(settings: Settings, params: Arrays, state: Arrays, block: Bloc
     auto, channels, window = settings.auto, params["channels"], settings.model.window
     if not (views := [view for view in block.views if not view.signed]):
         return
-    level = ewma(block.residual[:, :, 0].clip(-auto.wild, auto.wild), auto.quick_span, state["level"])
-    calm = run_lengths((np.abs(level) <= auto.far) & (np.abs(block.residual[:, :, 0]) < auto.wild), state["calm"])
     distances = block.residual[:, :, [not view.signed for view in block.views]]
-    means = ewma(distances, auto.quick_span, state["distances"])
-    state |= {"level": level[-1], "calm": np.minimum(calm[-1], window + 1), "distances": means[-1]}
-    is_back = ((calm > 0) & (calm <= window))[:, :, None]
-    sizes = _size(np.where(is_back, np.minimum(means, params["usual_distance"]), means), 1)
-    for view, size in zip(views, np.moveaxis(sizes, 2, 0), strict=True):
+    means = ewma(distances, auto.quick_span, state["distances"], np.float32)
+    state["distances"], calm = means[-1], block.calm
+    whole, is_back = _size(means, 1), ((calm > 0) & (calm <= window))[:, :, None]
+    sizes = np.where(is_back, np.minimum(whole, _size(params["usual_distance"], 1)), whole)
+    weight, released = auto.neighbour_weight / np.sqrt(channels), np.zeros(calm.shape[:2])
+    for index, view in enumerate(views):
         if view.name == RHYTHM:  # a change of pace is the whole machine's
-            middle = robust.median(np.moveaxis(np.where(params["scored"], size, np.nan), -1, 0))
-            yield view.name, auto.rhythm_weight * np.minimum(middle, _size(np.array(auto.wild), auto.knee))
+            yield view.name, auto.rhythm_weight * sizes[:, :, index].sum(-1) / channels
         else:
-            yield view.name, auto.neighbour_weight / channels * _pooled(size, channels)
+            yield view.name, (held := weight * _pooled(whole[:, :, index], channels))
+            released += weight * _pooled(sizes[:, :, index], channels) - held
+    yield RELEASED, released
 
 
 def make_step(settings: Settings) -> Step:
     auto = settings.auto
 
-    def parts_of(params: Arrays, state: Arrays, block: Block) -> list[_Part]:
-        """It updates `state`."""
-        return [*_of_residuals(auto, params, state, block), *_of_distances(settings, params, state, block)]
-
     def init(params: Arrays) -> Arrays:
-        by_view, by_target = np.zeros(params["signed"].shape), np.zeros(params["scored"].shape)
-        state = {"slow": by_view, "quick": by_view, "level": by_target}
-        calm = np.full(by_target.shape, settings.model.window + 1, np.int32)
-        return state | {"calm": calm, "distances": params["usual_distance"].astype(float)}
+        by_term = dict.fromkeys(("slow", "quick"), np.zeros(params["usual_size"].shape))
+        return by_term | {"relation": params["relation"], "distances": params["usual_distance"]}
+
+    def parts_of(params: Arrays, state: Arrays, block: Block, terms: _Terms) -> list[_Part]:
+        return [*_of_residuals(auto, params, state, block, terms), *_of_distances(settings, params, state, block)]
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
-        parts = parts_of(params, state := dict(state), block)
+        terms = _terms(auto, state := dict(state), block, params["channels"])
+        parts = parts_of(params, state, block, terms)
         return state, block._replace(parts={name: level / params["alert_level"] for name, level in parts})
 
     def fit(block: Block) -> tuple[Arrays, Block]:
-        is_signed = np.array([view.signed for view in block.views])
         is_scored = block.known.max(0) | ~block.known.max((0, 2))[:, None]
-        params = {
-            "signed": np.tile(np.flatnonzero(is_signed), (len(block.position), 1)),
-            "scored": is_scored,
-            "channels": is_scored.sum(-1).astype(np.float32),
-            "usual_distance": robust.median(robust.sample(block.residual)[:, :, ~is_signed]),
-        }
-        parts = parts_of(params, init(params), block)
+        distances = robust.sample(block.residual)[:, :, [not view.signed for view in block.views]]
+        params = {"channels": is_scored.sum(-1).astype(np.float32), "usual_distance": robust.median(distances)}
+        params["relation"] = np.zeros(is_scored.shape, np.float32)
+        terms = _terms(auto, params, block, params["channels"])  # which leaves the last slow mean for the new rows
+        params["usual_size"] = terms.bounded.mean(0)
+        parts = parts_of(params, init(params), block, terms)
         usual, high, reach = robust.quantiles(np.sum([level for _, level in parts], axis=0), 0.5, 0.9, 0.99)
         margin = auto.restlessness * (reach - usual) + auto.margin / params["channels"] ** auto.margin_power
         params["alert_level"] = high + margin * robust.uncertainty(len(block.residual), auto.slow_span) ** 0.5

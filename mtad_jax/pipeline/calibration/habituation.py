@@ -6,6 +6,7 @@ This takes care of what a new level doesn't: more noise, another relation to the
 import numpy as np
 
 from mtad_jax.pipeline import recent
+from mtad_jax.pipeline.filters import nearer_to_zero
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import Settings
 from mtad_jax.support.trees import Arrays
@@ -23,12 +24,13 @@ def make_step(settings: Settings) -> Step:
         }
 
     def normal_of(means: np.ndarray, params: Arrays) -> np.ndarray:
-        """The recent centre, and the recent size about it or 1."""
+        """The recent centre, and a unit that suits the recent size about it."""
         first, second = means[:, :, 0], means[:, :, 1]
         centre = recent.median(first) * params["signed"][..., None]
         squares = recent.median(second + centre[:, None] * (centre[:, None] - 2 * first))
-        size = np.sqrt(np.maximum(squares, 0)) * np.where(params["signed"], 1, settings.auto.tolerance)[..., None]
-        return np.stack([centre, np.maximum(size, 1)], axis=1, dtype=np.float32)
+        usual = params["signed"][..., None]  # the size of a signed residual is 1, and a distance's is far less
+        unit = usual + settings.auto.tolerance * (np.sqrt(np.maximum(squares, 0)) - usual)
+        return np.stack([centre, np.maximum(unit, 1)], axis=1, dtype=np.float32)
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         residual, normal = np.empty_like(block.residual), state["normal"]
@@ -37,8 +39,7 @@ def make_step(settings: Settings) -> Step:
                 state = state | {"means": state["means"] * ~moved[:, None, None, None]}
                 normal = normal_of(state["means"], params)
             given = block.residual[rows]
-            shifted = given - normal[:, 0]
-            residual[rows] = np.where(np.abs(shifted) < np.abs(given), shifted, given) / normal[:, 1]
+            residual[rows] = nearer_to_zero(given, normal[:, 0]) / normal[:, 1]
             state = recent.added(state, np.stack([given, given * given], 2), block.known[rows, :, None, None], ended)
             if ended.any():
                 normal = normal_of(state["means"], params)

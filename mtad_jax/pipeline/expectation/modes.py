@@ -7,8 +7,8 @@ import numpy as np
 
 from mtad_jax.pipeline import robust
 from mtad_jax.pipeline.filters import ewma, forward_filled, run_lengths
-from mtad_jax.settings import Constants
 from mtad_jax.support.clocks import DAY, HOUR
+from mtad_jax.support.constants import Constants
 from mtad_jax.support.spans import runs
 from mtad_jax.support.trees import Arrays
 

@@ -5,7 +5,7 @@ import numpy as np
 from mtad_jax.pipeline import robust
 from mtad_jax.pipeline.expectation.cycles import by_cycle, medians_over
 from mtad_jax.pipeline.expectation.weekly import Grid
-from mtad_jax.settings import Constants
+from mtad_jax.support.constants import Constants
 from mtad_jax.support.trees import Arrays
 
 ANCHORS = ("month_start", "month_end")

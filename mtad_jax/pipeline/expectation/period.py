@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from mtad_jax.pipeline import robust
-from mtad_jax.settings import Constants
+from mtad_jax.support.constants import Constants
 
 
 def find_period(values: np.ndarray, auto: Constants) -> float:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mtad_jax.settings import Constants
+from mtad_jax.support.constants import Constants
 from mtad_jax.support.decay import decayed_sums
 
 _STRIDE = 8  # once a whole cycle has been seen, one row in this many is enough

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mtad_jax.pipeline import robust
-from mtad_jax.settings import Constants
 from mtad_jax.support.clocks import DAY, WEEK
+from mtad_jax.support.constants import Constants
 
 _STRETCHES = 12
 

@@ -8,8 +8,8 @@ import scipy
 
 from mtad_jax.pipeline import robust
 from mtad_jax.pipeline.expectation.cycles import by_cycle, medians_over
-from mtad_jax.settings import Constants
 from mtad_jax.support.clocks import DAY
+from mtad_jax.support.constants import Constants
 from mtad_jax.support.trees import Arrays
 
 # From Thursday, as 1970 began: all days alike, weekdays and weekends, or each its own.

@@ -13,9 +13,10 @@ from mtad_jax.pipeline.expectation.weekly import Grid, fit_week, hull
 from mtad_jax.pipeline.lead_in import LONGEST_STEP
 from mtad_jax.pipeline.stacking import ragged, side_by_side, stack
 from mtad_jax.pipeline.step import Block, Step
-from mtad_jax.settings import Constants, Settings
+from mtad_jax.settings import Settings
 from mtad_jax.support import zones
 from mtad_jax.support.clocks import DAY, HOUR
+from mtad_jax.support.constants import Constants
 from mtad_jax.support.trees import Arrays, under
 
 

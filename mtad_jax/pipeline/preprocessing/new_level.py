@@ -67,7 +67,7 @@ def make_step(settings: Settings) -> Step:
             if ended.any():
                 closed, latest = ended[:, None, None], state["means"][:, -1]
                 was_back = (np.abs(latest) < np.abs(latest - level)) & (unseen < auto.grace * auto.blocks)
-                after = np.where(closed, next_level(state["means"], level, auto.least_change * unit[:, None]), level)
+                after = np.where(closed, next_level(state["means"], level, auto.far * unit[:, None]), level)
                 unseen = np.where(closed, np.where(was_back | (level == 0), 0, unseen + 1), unseen).astype(np.int32)
                 level, moved = after, (after - level) * ~was_back  # rows that are back had no offset to lose
         block = with_accepted(block, offsets * params["size"]) if offsets.any() else block

@@ -11,7 +11,7 @@ _NINES, _HUGE = re.compile(r"9{3,}\.?9*|99\.9+"), 1e30
 
 def _is_code(value: float, usual: float) -> bool:
     """A stopped machine reads 0, and a running one may read any level, so distance alone proves nothing."""
-    is_impossible = value < 0 < usual
+    is_impossible = value < 0 < usual and not usual / 2 < -value < 2 * usual  # or the flow has merely reversed
     return is_impossible or abs(value) in _CODES or abs(value) >= _HUGE or bool(_NINES.fullmatch(f"{abs(value):.7g}"))
 
 

@@ -12,7 +12,8 @@ from mtad_jax.pipeline.preprocessing.switches import is_flag, switch_channels
 from mtad_jax.pipeline.preprocessing.trimming import find_faults
 from mtad_jax.pipeline.stacking import stack
 from mtad_jax.pipeline.step import Block, Step
-from mtad_jax.settings import Constants, Settings
+from mtad_jax.settings import Settings
+from mtad_jax.support.constants import Constants
 from mtad_jax.support.trees import Arrays
 
 _ONLY_DESCRIBED = ("set_aside", "set_aside_seconds")

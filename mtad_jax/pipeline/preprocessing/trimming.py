@@ -7,7 +7,7 @@ how the machine works.
 import numpy as np
 
 from mtad_jax.pipeline import robust
-from mtad_jax.settings import Constants
+from mtad_jax.support.constants import Constants
 from mtad_jax.support.spans import runs
 
 
@@ -27,6 +27,8 @@ def find_faults(left: np.ndarray, auto: Constants) -> np.ndarray:
         faults = [run for run in far.tolist() if np.maximum(excess[slice(*run)], 0).sum() > auto.wild - auto.far]
         for start, stop in faults:
             kept[start:stop] = False
-        if len(faults) <= auto.most_faults and 1 - kept.mean() <= auto.fault_share:
+        if len(faults) <= auto.most_faults and (~kept).sum() <= min(
+            auto.fault_share * len(left), auto.patience_rows / 2
+        ):
             found += [(start, stop, channel) for start, stop in faults]
     return np.array(sorted(found), int).reshape(-1, 3)

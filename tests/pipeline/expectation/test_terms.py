@@ -12,8 +12,8 @@ from mtad_jax.pipeline.expectation.period import find_period
 from mtad_jax.pipeline.expectation.phase import best_shifts
 from mtad_jax.pipeline.expectation.trend import fit_slopes
 from mtad_jax.pipeline.expectation.weekly import Grid, fit_week, hull
-from mtad_jax.settings import Constants
 from mtad_jax.support.clocks import DAY
+from mtad_jax.support.constants import Constants
 
 AUTO, DAILY = Constants(), Grid(np.array(1), np.array(0.0))
 

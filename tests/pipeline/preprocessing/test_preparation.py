@@ -6,7 +6,10 @@ from hypothesis import strategies as st
 from mtad_jax.pipeline.preprocessing.cleaning import clean, saliency
 from mtad_jax.pipeline.preprocessing.filling import fill_gaps
 from mtad_jax.pipeline.preprocessing.scaling import Scaler, absurd_readings
+from mtad_jax.pipeline.preprocessing.sentinels import find_sentinels
+from mtad_jax.pipeline.preprocessing.trimming import find_faults
 from mtad_jax.settings import DataConfig
+from mtad_jax.support.constants import Constants
 from tests.helpers import waves
 
 
@@ -56,3 +59,17 @@ def test_cleaning_keeps_every_command_and_state():
     discrete = np.column_stack([rng.random(600) < 0.01, rng.choice(4, 600, p=[0.97, 0.01, 0.01, 0.01])]).astype(float)
     np.testing.assert_array_equal(clean(discrete), discrete)
     assert clean(discrete + rng.normal(0, 1e-3, discrete.shape))[discrete == 1].mean() < 0.5  # as readings, they go
+
+
+@pytest.mark.parametrize(("value", "is_sentinel"), [(-1, True), (-999, True), (-50, False), (0, False)])
+def test_a_stop_or_a_reversed_flow_is_no_sentinel(value, is_sentinel):
+    flow = np.random.default_rng(0).normal(50, 0.1, (500, 1))
+    flow[::50] = value
+    assert find_sentinels(flow, 9).tolist() == [[0, value]] * is_sentinel
+
+
+@pytest.mark.parametrize(("rows", "faults"), [(300, [[5000, 5300, 0]]), (900, [])])
+def test_a_far_stretch_is_a_fault_unless_it_nears_the_patience(rows, faults):
+    left = np.random.default_rng(0).uniform(size=(20_000, 1))
+    left[5000 : 5000 + rows] += 9
+    assert find_faults(left, Constants()).tolist() == faults
