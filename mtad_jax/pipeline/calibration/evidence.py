@@ -26,7 +26,7 @@ class _Terms(NamedTuple):
     whole: np.ndarray
     bounded: np.ndarray  # with wild residuals clipped
     names: list[str]  # of the part that each belongs to
-    weights: list[float]
+    weights: np.ndarray  # (entity, term)
 
 
 def _is_forecast(view: View) -> bool:
@@ -47,7 +47,7 @@ def _size(standard: np.ndarray, knee: float) -> np.ndarray:
 def _terms(auto: Constants, state: Arrays, block: Block, channels: np.ndarray) -> _Terms:
     """The forecasts, the relations less their own slow mean, and the lasting levels and relations.
 
-    In a model without relations, the levels stand in.
+    In a model without relations, the levels stand in. In one without distances, the forecasts do.
     """
     forecasts, last = block.residual[:, :, [*map(_is_forecast, block.views)]], comparisons(block)[:, :, -1]
     means = ewma(last, auto.slow_span, before := state["relation"], np.float32)
@@ -55,12 +55,16 @@ def _terms(auto: Constants, state: Arrays, block: Block, channels: np.ndarray) -
     count, compared = forecasts.shape[2], [view.name for view in block.views if view.compares_rows]
     relations = len(compared) - 1
     lasting = [auto.level_weight + auto.relation_weight * (not relations)] + [auto.relation_weight] * relations
+    weights = np.tile([*[auto.forecast_weight] * count, auto.change_weight, *lasting], (len(channels), 1))
+    if all(view.signed for view in block.views):
+        weights[:, :count] += auto.neighbour_weight / np.sqrt(channels[:, None]) + auto.rhythm_weight
+    weights[:, :count] /= max(count, 1)
     sizes = _size(np.concatenate([forecasts, change[:, :, None], block.lasting * block.steadiness], axis=2), auto.knee)
     return _Terms(
         _pooled(sizes, channels[:, None]),
         _pooled(np.minimum(sizes, np.float32(np.log1p((auto.wild / auto.knee) ** 2))), channels[:, None]),
         [FORECASTS] * count + [compared[-1], *compared],
-        [auto.forecast_weight / max(count, 1)] * count + [auto.change_weight, *lasting],
+        weights,
     )
 
 

@@ -72,7 +72,8 @@ def test_the_evidence_follows_its_formula():
         usual, bounded = pooled(held_out, 0, auto.wild).mean(0), pooled(z, start, auto.wild)
         slow, quick = (mean_over(span, bounded - usual)[1:] for span in (24, 4))
         means = np.c_[np.minimum(slow, auto.release * quick.clip(0))[:, :2], quick[:, 2]]
-        weights = [auto.forecast_weight, auto.change_weight, auto.level_weight + auto.relation_weight]
+        alone = auto.forecast_weight + auto.neighbour_weight / 3**0.5 + auto.rhythm_weight
+        weights = [alone, auto.change_weight, auto.level_weight + auto.relation_weight]
         return (usual + means + pooled(z, start) - bounded) @ weights
 
     usual, high, reach = np.quantile(total(held_out, 0), [0.5, 0.9, 0.99])
