@@ -179,13 +179,15 @@ class Detector:
         checkpoints: Path | None = None,
         on_all_hosts: Sequence[int] = (),
         logging: Logging | None = None,
+        switches: Sequence[int] | None = None,
     ) -> Self:
         """`fit`, on a table that is already read. `usable` marks each entity's rows to learn from.
 
-        Training goes on from any `checkpoints`. For one host's share, `on_all_hosts` has every `longest_stretches`.
+        Training goes on from any `checkpoints`. For one host's share, `on_all_hosts` has every `longest_stretches`,
+        and `switches` numbers the channels that only read 0 or 1 on them all.
         """
         request, channels = self._request(), table.layout.channels
-        self.fleet_ = request.fit(channels, table.entities, usable, checkpoints, on_all_hosts, logging)
+        self.fleet_ = request.fit(channels, table.entities, usable, checkpoints, on_all_hosts, logging, switches)
         self.layout_, self._overridden = table.layout, request.usual(len(channels), of_threshold(self._overrides()))
         warn_of_set_aside(self.fleet_, table.fleet)
         self._training: Table | None = table

@@ -13,6 +13,7 @@ from mtad_jax.parallel.hosts import Team
 from mtad_jax.pipeline import store
 from mtad_jax.pipeline.building import Choice
 from mtad_jax.pipeline.fleet import Fleet, all_diverged
+from mtad_jax.pipeline.preprocessing.switches import flags_of_all
 from mtad_jax.pipeline.sizing import longest_stretches
 from mtad_jax.support.files import write_json
 from mtad_jax.support.progress import log
@@ -67,6 +68,8 @@ def fit_on_hosts(detector: Detector, arguments: argparse.Namespace) -> bool:
         order = entities_in_order(team.gather("parts", table.parts))
         usable = _usable(detector, table, team)
         stretches = [rows for own in team.gather("rows", longest_stretches(usable)) for rows in own.values()]
+        flags = team.gather("flags", flags_of_all(series.values for series in table.entities.values()))
+        switches = sorted(set.intersection(*map(set, flags)))
         for line in summary(table):
             log.info("host %d: %s", team.index, line)
 
@@ -74,12 +77,12 @@ def fit_on_hosts(detector: Detector, arguments: argparse.Namespace) -> bool:
             checkpoints = work / f"checkpoints-{team.index}"
             if not arguments.resume:
                 clear_checkpoints(checkpoints)
-            fleet = detector.fit_table(table, usable, checkpoints, stretches).fleet_
+            fleet = detector.fit_table(table, usable, checkpoints, stretches, switches=switches).fleet_
             write_json(share / _DIVERGED, fleet.diverged)
             if fleet.entities:
                 store.save(fleet, share / "model")
 
-        finish_share(work, team, arguments.train, arguments, (table.layout, stretches), fill)
+        finish_share(work, team, arguments.train, arguments, (table.layout, stretches, switches), fill)
         if shares := all_shares(work, team):
             store.save(_joined(shares, order, detector.model), arguments.out, dataclasses.asdict(table.layout))
     return bool(shares)

@@ -13,7 +13,7 @@ from mtad_jax.models.contract import Model
 from mtad_jax.models.own_code import with_config
 from mtad_jax.pipeline.fitting import fit_fleet
 from mtad_jax.pipeline.fleet import Fleet
-from mtad_jax.pipeline.preprocessing.switches import switch_channels
+from mtad_jax.pipeline.preprocessing.switches import flags_of_all
 from mtad_jax.pipeline.sizing import left_out, longest_stretches, with_fitting_window
 from mtad_jax.settings import Settings
 from mtad_jax.support.forking import JAX, require_not_forked
@@ -91,6 +91,7 @@ class Request(NamedTuple):
         checkpoints: Path | None = None,
         on_all_hosts: Sequence[int] = (),
         logging: Logging | None = None,
+        switches: Sequence[int] | None = None,
     ) -> Fleet:
         require_not_forked(JAX)
         stretches = longest_stretches(usable)
@@ -102,9 +103,10 @@ class Request(NamedTuple):
         zone = next((zone_of(series.time) for series in entities.values() if series.seconds is not None), None)
         overrides = ({"data.timezone": zone} if zone else {}) | overrides
         model, settings = model_and_settings(self.model, len(channels), lengths, self.preset, self.seed, overrides)
-        if _may_learn_switches(self.model, settings, overrides) and not on_all_hosts:
-            found = [switch_channels(series.values, settings.model.target_indices) for series in entities.values()]
-            if switches := np.flatnonzero(np.all(found, axis=0)).tolist():
+        if _may_learn_switches(self.model, settings, overrides):
+            if switches is None:
+                switches = () if on_all_hosts else flags_of_all(series.values for series in entities.values())
+            if switches and not set(settings.model.target_indices) <= set(switches):
                 settings = settings.override({"model.switches": switches})
                 model = registry.build(settings.name, settings.model)
         short = set(left_out(stretches, lengths, settings.model.window))

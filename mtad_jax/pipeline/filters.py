@@ -45,6 +45,11 @@ def clipped(values: np.ndarray, bound: float) -> np.ndarray:
     return np.minimum(np.maximum(values, -bound), bound)
 
 
+def repeated(values: np.ndarray, rows: int) -> np.ndarray:
+    """A view with the same `values` in each row. For a single row it is many times as fast as `broadcast_to`."""
+    return values[None] if rows == 1 else np.broadcast_to(values, (rows, *values.shape))
+
+
 def earlier(values: np.ndarray, previous: np.ndarray) -> np.ndarray:
     """What stood a row before each of the `values`."""
     return np.concatenate([previous[None], values[:-1]])

@@ -22,7 +22,7 @@ def _clipped(rows: np.ndarray, params: Arrays, entities: int | slice = slice(Non
     if "bounds" not in params:
         return rows
     bounds = params["bounds"][entities]
-    return np.minimum(np.maximum(rows, bounds[..., :1, :]), bounds[..., 1:, :])
+    return np.minimum(raised := np.maximum(rows, bounds[..., :1, :]), bounds[..., 1:, :], out=raised)
 
 
 def make_step(settings: Settings, scorer: FleetScorer) -> Step:

@@ -1,5 +1,6 @@
 """What a step is, and what passes from one step to the next."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,11 @@ class Evidence(NamedTuple):
     level: np.ndarray
     blame: np.ndarray
     least_spread: float | np.ndarray  # of the level on healthy rows; 0 for one that needs no scaling
+
+
+@functools.cache
+def _places(views: tuple[View, ...], is_wanted: Callable[[View], bool]) -> np.ndarray:
+    return np.flatnonzero([*map(is_wanted, views)])
 
 
 class Block(NamedTuple):
@@ -73,6 +79,10 @@ class Block(NamedTuple):
     @property
     def score(self) -> np.ndarray:
         return self.contribution.astype(np.float32, copy=False).sum(-1, dtype=float)
+
+    def of_views(self, is_wanted: Callable[[View], bool]) -> np.ndarray:
+        """Those views' residuals. The choice is cached, so `is_wanted` mustn't be made anew for each call."""
+        return self.residual.take(_places(self.views, is_wanted), 2)
 
     def rows(self, rows: slice) -> "Block":
         """Some of the rows, of a block that hasn't reached the conditions."""

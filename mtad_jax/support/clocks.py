@@ -46,10 +46,12 @@ def near_clock_change(seconds: np.ndarray) -> np.ndarray:
     [True, False, False]
     """
     week, within = np.divmod(np.clip(seconds, 0, 1e11) - _FIRST_SATURDAY_NOON, WEEK)
+    if not (is_weekend := within < DAY).any():
+        return is_weekend
     sunday = (7 * week + 3).astype("M8[D]")
     month = sunday.astype("M8[M]")
     date = 100 * (month.astype(int) % 12 + 1) + (sunday - month).astype(int) + 1
-    return (within < DAY) & (((date >= 308) & (date <= 407)) | ((date >= 924) & (date <= 1107)))
+    return is_weekend & (((date >= 308) & (date <= 407)) | ((date >= 924) & (date <= 1107)))
 
 
 def clock_changes(start: float, stop: float) -> np.ndarray:

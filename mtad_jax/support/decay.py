@@ -42,7 +42,7 @@ def decayed_sums(
     [8.0, 4.0, 3.0]
     """
     flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
-    start = np.broadcast_to(previous, values.shape[1:]).astype(dtype).ravel()
+    start: np.ndarray = np.broadcast_to(previous, values.shape[1:]).astype(dtype).ravel()
     if not values.size:
         return values.astype(dtype)
     with np.errstate(invalid="ignore"):

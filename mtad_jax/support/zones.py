@@ -51,7 +51,7 @@ def wall_clock(seconds: np.ndarray, zone: str | None) -> np.ndarray:
 def is_changing(seconds: np.ndarray, zone: str | None) -> np.ndarray:
     """Marks the times within half a day of a change of the clocks."""
     if zone is None or not _is_named(zone):
-        return near_clock_change(np.nan_to_num(seconds))
+        return near_clock_change(np.fmax(seconds, 0))
     changed = _offsets(seconds - DAY / 2, zone) != _offsets(seconds + DAY / 2, zone)
     return np.broadcast_to(changed, seconds.shape)
 

@@ -23,6 +23,7 @@ def write_fleet(folder, count, start=0):
     """Host 1 has the second and the fourth file, whose columns lie in another order. One is short."""
     for seed, name in enumerate(("a", "b", "c", "d", "e")):
         rows = cells(count // (1 + (name == "d")), start, fault=(50, 60) if start and name == "b" else None, seed=seed)
+        rows = [[*row, f"{number // 7 % 2}" if number else "valve"] for number, row in enumerate(rows)]
         write(folder / f"{name}.csv", [[row[0], *row[:0:-1]] if seed % 2 else row for row in rows])
     return folder
 
@@ -53,6 +54,7 @@ def test_hosts_fit_and_detect_what_one_would(mtad, tmp_path):
         assert ("a, c, e" in (said := finish(host)[1])) != ("b, d" in said)
     alone, shared = (json.loads((tmp_path / name / "manifest.json").read_text()) for name in ("alone", "shared"))
     assert alone["settings"]["model.window"] < 40  # for the short file's sake
+    assert alone["settings"]["model.switches"] == [alone["channels"].index("valve")]
     assert all(alone[part] == shared[part] for part in ("settings", "entities", "channels", "reading"))
 
     def outputs(name):

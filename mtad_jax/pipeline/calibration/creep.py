@@ -4,18 +4,32 @@ A baseline follows the means of short blocks of rows, and stands still while the
 evidence until it is undone or accepted. The `drift` condition names a channel that has crept far.
 """
 
+import operator
+from collections.abc import Iterator
+
 import numpy as np
 
 from mtad_jax.pipeline import robust
-from mtad_jax.pipeline.filters import block_sums, ewma, kept_share, nearer_to_zero
+from mtad_jax.pipeline.filters import block_sums, ewma, kept_share, nearer_to_zero, repeated
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import Settings
 from mtad_jax.support.trees import Arrays
 
+_compares_rows = operator.attrgetter("compares_rows")
+
 
 def comparisons(block: Block) -> np.ndarray:
     """The residuals that compare a row with training's: the level, and then any relations."""
-    return block.residual[:, :, [view.compares_rows for view in block.views]]
+    return block.of_views(_compares_rows)
+
+
+def _followed(params: Arrays, baseline: np.ndarray, sums: np.ndarray, counts: np.ndarray) -> Iterator[np.ndarray]:
+    """The baseline after each block. One that jumps back to where training was, as at a restart, starts afresh."""
+    means = (sums / np.maximum(counts, 1)).astype(np.float32)
+    is_away, pulls = (np.abs(means) >= params["jump"]) | (counts == 0), params["pull"] * (counts > 0)
+    for mean, pull, stays in zip(means, pulls, is_away, strict=True):
+        gap = mean - baseline
+        yield (baseline := np.where(np.abs(gap) < params["jump"], baseline + pull * gap, baseline * stays))
 
 
 def make_step(settings: Settings) -> Step:
@@ -30,19 +44,11 @@ def make_step(settings: Settings) -> Step:
         given, known, into = comparisons(block), block.known[-len(block.residual) :, :, None], block.position % size
         total, sums = block_sums(state["sum"], given, into, size)
         count, counts = block_sums(state["count"], known, into, size)
-        baselines, means = [baseline := state["baseline"]], (sums / np.maximum(counts, 1)).astype(np.float32)
-        # One that jumps back to where training was, as a leak does at a restart, starts afresh.
-        is_away, pulls = (np.abs(means) >= params["jump"]) | (counts == 0), params["pull"] * (counts > 0)
-        for mean, pull, stays in zip(means, pulls, is_away, strict=True):
-            gap = mean - baseline
-            baselines.append(
-                baseline := np.where(np.abs(gap) < params["jump"], baseline + pull * gap, baseline * stays)
-            )
-        by_row = baselines[0]
+        baselines = [by_row := state["baseline"], *(_followed(params, by_row, sums, counts) if len(sums) else ())]
         if len(given) > 1:
             by_row = np.array(baselines)[np.add.outer(np.arange(len(given)), into) // size, np.arange(len(into))]
-        return {"baseline": baseline, "sum": total, "count": count}, block._replace(
-            lasting=nearer_to_zero(given, by_row), steadiness=np.broadcast_to(params["steadiness"], given.shape)
+        return {"baseline": baselines[-1], "sum": total, "count": count}, block._replace(
+            lasting=nearer_to_zero(given, by_row), steadiness=repeated(params["steadiness"], len(given))
         )
 
     def fit(block: Block) -> tuple[Arrays, Block]:

@@ -25,16 +25,18 @@ class _Terms(NamedTuple):
 
     whole: np.ndarray
     bounded: np.ndarray  # with wild residuals clipped
-    names: list[str]  # of the part that each belongs to
-    weights: np.ndarray  # (entity, term)
 
 
 def _is_forecast(view: View) -> bool:
     return view.signed and view.floor is None
 
 
+def _is_distance(view: View) -> bool:
+    return not view.signed
+
+
 def _pooled(sizes: np.ndarray, channels: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("...c,...c->...", sizes, sizes) / channels)
+    return np.sqrt(np.vecdot(sizes, sizes) / channels)
 
 
 def _size(standard: np.ndarray, knee: float) -> np.ndarray:
@@ -44,50 +46,49 @@ def _size(standard: np.ndarray, knee: float) -> np.ndarray:
     return np.log(squares, out=squares)
 
 
-def _terms(auto: Constants, state: Arrays, block: Block, channels: np.ndarray) -> _Terms:
-    """The forecasts, the relations less their own slow mean, and the lasting levels and relations.
+def _weights(auto: Constants, views: tuple[View, ...], channels: np.ndarray) -> np.ndarray:
+    """(entity, term, part). Without relations the levels stand in for them, and without distances the forecasts."""
+    forecasts, relations = sum(map(_is_forecast, views)), sum(view.compares_rows for view in views) - 1
+    lone = 0 if any(map(_is_distance, views)) else auto.neighbour_weight / np.sqrt(channels) + auto.rhythm_weight
+    weights = np.zeros((len(channels), forecasts + 2 + relations, 2 + relations))
+    weights[:, :forecasts, 0] = np.reshape(auto.forecast_weight + lone, (-1, 1)) / max(forecasts, 1)
+    weights[:, forecasts, -1] = auto.change_weight
+    level = auto.level_weight + auto.relation_weight * (not relations)
+    weights[:, forecasts + 1 :, 1:] += np.diag([level, *[auto.relation_weight] * relations])
+    return weights
 
-    In a model without relations, the levels stand in. In one without distances, the forecasts do.
-    """
-    forecasts, last = block.residual[:, :, [*map(_is_forecast, block.views)]], comparisons(block)[:, :, -1]
+
+def _terms(auto: Constants, state: Arrays, block: Block, channels: np.ndarray) -> _Terms:
+    """The forecasts, the last comparison less its own slow mean, and the lasting levels and relations."""
+    forecasts, last = block.of_views(_is_forecast), comparisons(block)[:, :, -1]
     means = ewma(last, auto.slow_span, before := state["relation"], np.float32)
     state["relation"], change = means[-1], nearer_to_zero(last, earlier(means, before))
-    count, compared = forecasts.shape[2], [view.name for view in block.views if view.compares_rows]
-    relations = len(compared) - 1
-    lasting = [auto.level_weight + auto.relation_weight * (not relations)] + [auto.relation_weight] * relations
-    weights = np.tile([*[auto.forecast_weight] * count, auto.change_weight, *lasting], (len(channels), 1))
-    if all(view.signed for view in block.views):
-        weights[:, :count] += auto.neighbour_weight / np.sqrt(channels[:, None]) + auto.rhythm_weight
-    weights[:, :count] /= max(count, 1)
     sizes = _size(np.concatenate([forecasts, change[:, :, None], block.lasting * block.steadiness], axis=2), auto.knee)
     return _Terms(
         _pooled(sizes, channels[:, None]),
         _pooled(np.minimum(sizes, np.float32(np.log1p((auto.wild / auto.knee) ** 2))), channels[:, None]),
-        [FORECASTS] * count + [compared[-1], *compared],
-        weights,
     )
 
 
 def _of_residuals(auto: Constants, params: Arrays, state: Arrays, block: Block, terms: _Terms) -> list[_Part]:
     """Running means of the terms. What is wild counts in its own row alone."""
-    (whole, bounded, names, weights), usual = terms, params["usual_size"]
+    (whole, bounded), usual = terms, params["usual_size"]
     slow = ewma(bounded - usual, auto.slow_span, state["slow"])
     means = ewma(bounded - usual, auto.quick_span, state["quick"])
     state |= {"slow": slow[-1], "quick": means[-1].copy()}
     # A forecast or a slow mean soon follows a fault, so their errors are remembered for longer, while any still come.
     passing = slice(0, -block.lasting.shape[2])
     means[..., passing] = np.minimum(slow, auto.release * np.maximum(means, 0))[..., passing]
-    levels = np.maximum(usual + means + whole - bounded, 0) * weights
-    return [(name, levels[..., [other == name for other in names]].sum(-1)) for name in dict.fromkeys(names)]
+    levels = np.maximum(usual + means + whole - bounded, 0).swapaxes(0, 1) @ params["weights"]
+    return [*zip([FORECASTS, *(view.name for view in block.views if view.compares_rows)], levels.T, strict=True)]
 
 
 def _of_distances(settings: Settings, params: Arrays, state: Arrays, block: Block) -> Iterator[_Part]:
     """A channel that is back from far away is no evidence, though the model's window still holds its fault."""
     auto, channels, window = settings.auto, params["channels"], settings.model.window
-    if not (views := [view for view in block.views if not view.signed]):
+    if not (views := [*filter(_is_distance, block.views)]):
         return
-    distances = block.residual[:, :, [not view.signed for view in block.views]]
-    means = ewma(distances, auto.quick_span, state["distances"], np.float32)
+    means = ewma(block.of_views(_is_distance), auto.quick_span, state["distances"], np.float32)
     state["distances"], calm = means[-1], block.calm
     whole, is_back = _size(means, 1), ((calm > 0) & (calm <= window))[:, :, None]
     sizes = np.where(is_back, np.minimum(whole, _size(params["usual_distance"], 1)), whole)
@@ -118,10 +119,13 @@ def make_step(settings: Settings) -> Step:
 
     def fit(block: Block) -> tuple[Arrays, Block]:
         is_scored = block.known.max(0) | ~block.known.max((0, 2))[:, None]
-        distances = robust.sample(block.residual)[:, :, [not view.signed for view in block.views]]
-        params = {"channels": is_scored.sum(-1).astype(np.float32), "usual_distance": robust.median(distances)}
-        params["relation"] = np.zeros(is_scored.shape, np.float32)
-        terms = _terms(auto, params, block, params["channels"])  # which leaves the last slow mean for the new rows
+        params = {
+            "channels": (channels := is_scored.sum(-1).astype(np.float32)),
+            "weights": _weights(auto, block.views, channels),
+            "usual_distance": robust.median(robust.sample(block.of_views(_is_distance))),
+            "relation": np.zeros(is_scored.shape, np.float32),
+        }
+        terms = _terms(auto, params, block, channels)  # which leaves the last slow mean for the new rows
         params["usual_size"] = terms.bounded.mean(0)
         parts = parts_of(params, init(params), block, terms)
         usual, high, reach = robust.quantiles(np.sum([level for _, level in parts], axis=0), 0.5, 0.9, 0.99)

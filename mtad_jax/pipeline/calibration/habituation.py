@@ -40,7 +40,8 @@ def make_step(settings: Settings) -> Step:
                 normal = normal_of(state["means"], params)
             given = block.residual[rows]
             residual[rows] = nearer_to_zero(given, normal[:, 0]) / normal[:, 1]
-            state = recent.added(state, np.stack([given, given * given], 2), block.known[rows, :, None, None], ended)
+            moments = np.concatenate([given[:, :, None], np.square(given)[:, :, None]], 2)
+            state = recent.added(state, moments, block.known[rows, :, None, None], ended)
             if ended.any():
                 normal = normal_of(state["means"], params)
         return state | {"normal": normal}, block._replace(residual=residual)

@@ -19,9 +19,12 @@ def best_shifts(
     count, channels = profile.shape
     sums = sums if len(sums) == count else auto.knee * (np.arange(count) > 0)
     is_read, best = (rows < max(count, auto.patience_rows)) | (rows % _STRIDE == 0), [np.array([sums.argmin()])]
-    read, kept = np.flatnonzero(is_read), 1 - 1 / max(2 * count / _STRIDE, auto.patience_rows / 4)
-    for part in np.array_split(read, -(-len(read) * count // _VALUES_AT_ONCE)) if len(read) else ():
-        distance = np.c_[np.isfinite(readings[part]), np.nan_to_num(readings[part])] @ np.c_[profile**2, -2 * profile].T
+    if not len(read := is_read.nonzero()[0]):
+        return sums, best[0].repeat(len(rows))
+    kept = 1 - 1 / max(2 * count / _STRIDE, auto.patience_rows / 4)
+    for part in np.array_split(read, -(-len(read) * count // _VALUES_AT_ONCE)):
+        known = np.isfinite(readings[part])
+        distance = known @ np.square(profile).T - 2 * np.where(known, readings[part], 0) @ profile.T
         misfit = np.take_along_axis(distance, (slots[part, None] + np.arange(count)) % count, 1)
         # Noise would explain a little of it, and a fault says little about the phase.
         misfit = np.clip(misfit - misfit.min(1, keepdims=True) - np.sqrt(channels), 0, auto.far**2 * channels)

@@ -32,7 +32,8 @@ class Grid(NamedTuple):
 
     def slot_of(self, clock: np.ndarray) -> np.ndarray:
         """Slots since 1970."""
-        return np.floor(np.nan_to_num((clock - self.origin) * self.slots / DAY) + 0.5).astype(int)
+        slots = np.floor((clock - self.origin) * self.slots / DAY + 0.5)
+        return np.where(np.isnan(slots), 0, slots).astype(int)
 
 
 def hull(profile: np.ndarray, slack: np.ndarray) -> np.ndarray:

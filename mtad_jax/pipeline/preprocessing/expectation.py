@@ -10,6 +10,7 @@ from mtad_jax.pipeline.expectation.cycles import look_up, stack_profiles
 from mtad_jax.pipeline.expectation.period import find_period
 from mtad_jax.pipeline.expectation.trend import fit_slopes
 from mtad_jax.pipeline.expectation.weekly import Grid, fit_week, hull
+from mtad_jax.pipeline.filters import clipped, earlier
 from mtad_jax.pipeline.lead_in import LONGEST_STEP
 from mtad_jax.pipeline.stacking import ragged, side_by_side, stack
 from mtad_jax.pipeline.step import Block, Step
@@ -132,28 +133,26 @@ def make_step(settings: Settings) -> Step:
         """Moves the `slots` of the entities that have no clock to where their rows fit."""
         phases, rows = state["phases"].copy(), block.position + np.arange(len(left))[:, None]
         has_no_clock = np.isnan(block.seconds[0]) | ~params["is_timed"]
-        for entity in np.flatnonzero(has_no_clock & (params["week_first"] >= 0).any(1)).tolist():
-            channels = np.flatnonzero((first := params["week_first"][entity]) >= 0)
-            profile = params["week"][0][:, first[channels] + np.arange(params["week_length"][entity])[:, None]].mean(0)
+        for entity in has_no_clock.nonzero()[0].tolist():
+            if not len(channels := ((first := params["week_first"][entity]) >= 0).nonzero()[0]):
+                continue
+            low, high = params["week"][0].take(first[channels] + np.arange(params["week_length"][entity])[:, None], 1)
             noise = params["noise"][entity, channels]
-            given = (
-                profile / noise,
-                (left[:, entity, channels] / noise).clip(-1e9, 1e9),
-                slots[:, entity],
-                rows[:, entity],
-            )
+            readings = clipped(left[:, entity, channels] / noise, 1e9)
+            given = (low + high) / (2 * noise), readings, slots[:, entity], rows[:, entity]
             phases[entity], shifts = phase.best_shifts(phases[entity], *given, settings.auto)
             slots[:, entity] += shifts
         return {"phases": phases}
 
     def changing(params: Arrays, state: Arrays, block: Block) -> np.ndarray:
         """Marks the rows at which the clocks may be changing, or may have changed since the last."""
-        is_changing, before = zones.is_changing(block.seconds, zone).copy(), state["last_second"]
-        steps = np.abs(np.diff(block.seconds, axis=0, prepend=before[None]))
-        for row, entity in np.argwhere(steps > DAY / 2).tolist():
-            earlier = block.seconds[row - 1, entity] if row else before[entity]
-            is_changing[row, entity] |= zones.changed_between(earlier, block.seconds[row, entity], zone)
-        return is_changing & (block.interval < 2 * HOUR) & ~np.isnan(block.seconds)
+        if not (may_change := (block.interval < 2 * HOUR) & ~np.isnan(block.seconds)).any():
+            return may_change
+        is_changing = zones.is_changing(block.seconds, zone) & may_change
+        before = earlier(block.seconds, state["last_second"])
+        for cell in zip(*np.nonzero((np.abs(block.seconds - before) > DAY / 2) & may_change), strict=True):
+            is_changing[cell] |= zones.changed_between(before[cell], block.seconds[cell], zone)
+        return is_changing
 
     def of_week(
         params: Arrays, state: Arrays, block: Block, left: np.ndarray, clock: np.ndarray

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mtad_jax.pipeline.filters import repeated
 from mtad_jax.pipeline.preprocessing import counters
 from mtad_jax.pipeline.preprocessing.filling import fill_with_constant
 from mtad_jax.pipeline.preprocessing.scaling import absurd_readings
@@ -16,7 +17,9 @@ from mtad_jax.support.zones import wall_clock
 
 def _without_sentinels(values: np.ndarray, sentinels: np.ndarray) -> np.ndarray:
     """`sentinels` are (entity, number, channel and value), padded with NaN."""
-    values = values.copy() if sentinels.size else values
+    if not sentinels.size:
+        return values
+    values = values.copy()
     for entity, number in np.argwhere(~np.isnan(sentinels[..., 0])).tolist():
         channel, value = sentinels[entity, number]
         column = values[:, entity, int(channel)]
@@ -48,7 +51,7 @@ def make_step(settings: Settings) -> Step:
             mask=~np.isnan(values) if params["sentinels"].size else block.mask,
             readings=fill_with_constant(readings, config),
             wall_clock=wall_clock(block.seconds, config.timezone),
-            interval=np.broadcast_to(params["interval"], rows.shape),
+            interval=repeated(params["interval"], len(rows)),
         )
 
     def fit(block: Block) -> tuple[Arrays, Block]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mtad_jax.pipeline import robust
+from mtad_jax.pipeline.filters import clipped, repeated
 from mtad_jax.pipeline.preprocessing.filling import fill_gaps
 from mtad_jax.pipeline.preprocessing.learnt import LEAST_WINDOWS, window_ends
 from mtad_jax.pipeline.preprocessing.scaling import Scaler, compressed
@@ -36,7 +37,7 @@ def _fit_widening(left: np.ndarray, season: np.ndarray, auto: Constants) -> np.n
 
 
 def _widening(line: np.ndarray, season: np.ndarray) -> np.ndarray:
-    intercept, slope, least = np.moveaxis(line, -2, 0)
+    intercept, slope, least = line.swapaxes(0, -2)
     return np.maximum(intercept + slope * season, least) if slope.any() else least
 
 
@@ -79,14 +80,16 @@ def make_step(settings: Settings) -> Step:
         widening, expected = _widening(params["widening"], block.season), block.season + params["mean"]
         with np.errstate(over="ignore"):
             left = fill_gaps((block.readings - expected) / widening, settings.data, state["last_residual"])
-            deviation = ((left + (params["mean"] - params["low"])) / params["span"] - 0.5).clip(-1e9, 1e9)
+            deviation = clipped((left + (params["mean"] - params["low"])) / params["span"] - 0.5, 1e9)
         known = np.isfinite(block.readings)
         if params["switches"].any():
             known &= ~(params["switches"] & is_flag(block.readings))
+        factors = widening, widening * params["span"], np.zeros(left.shape[1:])
+        widening, spread, accepted = (part if part.ndim == left.ndim else repeated(part, len(left)) for part in factors)
         return {"last_residual": left[-1]}, block._replace(
-            widening=np.broadcast_to(widening, left.shape),
-            accepted=np.broadcast_to(0.0, left.shape),
-            spread=np.broadcast_to(widening * params["span"], left.shape),
+            widening=widening,
+            accepted=accepted,
+            spread=spread,
             deviation=deviation,
             scaled=compressed(deviation + 0.5),
             known=known,

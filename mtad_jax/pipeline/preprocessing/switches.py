@@ -1,6 +1,6 @@
 """Flags, commands and valve states. They inform the other channels, and are no evidence while they read 0 or 1."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -9,7 +9,16 @@ def is_flag(readings: np.ndarray) -> np.ndarray:
     return (readings == 0) | (readings == 1)
 
 
+def _only_flags(readings: np.ndarray) -> np.ndarray:
+    return (is_flag(readings) | np.isnan(readings)).all(0)
+
+
+def flags_of_all(entities: Iterable[np.ndarray]) -> list[int]:
+    """The channels that only ever read 0 or 1, in the readings of every entity."""
+    return np.flatnonzero(np.all([*map(_only_flags, entities)], axis=0)).tolist()
+
+
 def switch_channels(readings: np.ndarray, targets: Sequence[int]) -> np.ndarray:
     """Marks the channels that only ever read 0 or 1, unless all the targets do, which leaves nothing else."""
-    found = (is_flag(readings) | np.isnan(readings)).all(0)
+    found = _only_flags(readings)
     return found & ~found[list(targets)].all()
