@@ -183,6 +183,29 @@ def test_switches_do_not_drown_a_channel_and_are_still_watched(rng):
     assert "Switches     command0, command1, command2, spare" in detector.describe()
 
 
+def test_a_flag_that_was_never_off_alerts_when_it_is(rng):
+    frame = pair(rng, 2400, up=1.0)
+    frame.loc[2100:2119, "up"] = 0
+    _, result, flags = run(frame, 2000)
+    assert flags[2100:2120].all() and flags.sum() <= 26 and result.events()["channels"][0][0] == "up"
+
+
+@pytest.mark.parametrize("begins", [True, False])
+@pytest.mark.parametrize("pace", [0.01, 0.1])
+def test_growth_that_begins_or_ends_becomes_normal_and_faults_on_it_still_alert(rng, begins, pace):
+    frame, rows = pair(rng, 9000), np.arange(9000)
+    frame["flow"] += pace * (np.maximum(rows - 3000, 0) if begins else np.minimum(rows, 3000))
+    frame.loc[8000:8019, "flow"] -= 25
+    flags = run(frame, 2500)[2]
+    assert flags[5500:8000].mean() < 0.01 and flags[8000:8020].mean() > 0.8 and flags[8030:].mean() < 0.01
+
+
+def test_a_shift_that_hovers_about_far_is_flagged_throughout(rng):
+    frame = table(times(3000, "10min"), **{f"s{number}": slow(rng, 3000, 0.8) for number in range(8)})
+    frame.loc[2500:2799, "s0"] += 5.5
+    assert run(frame, 2400)[2][2530:2800].mean() > 0.75
+
+
 def test_a_frozen_logger_is_stuck_and_has_not_crept(rng):
     at = times(2300, "10min")
     frame = table(at, flow=100 * wave(at) + rng.normal(size=2300), heat=70 * wave(at, 0.1) + rng.normal(size=2300))

@@ -18,10 +18,14 @@ def patience_rows(settings: Settings, interval: np.ndarray) -> np.ndarray:
     return np.maximum(np.fmin(auto.patience_seconds / interval, auto.patience_rows), auto.patience_least).astype(int)
 
 
+def block_rows(block: Block, settings: Settings) -> np.ndarray:
+    """For each entity. A change may begin late in its first block."""
+    return -(-patience_rows(settings, block.interval[0]) // (settings.auto.blocks - 1))
+
+
 def patience_blocks(block: Block, settings: Settings) -> Iterator[tuple[slice, np.ndarray]]:
-    """Pieces of the rows, each with the entities whose block it ends. A change may begin late in its first block."""
-    rows = -(-patience_rows(settings, block.interval[0]) // (settings.auto.blocks - 1))
-    return blocks(block.position, len(block.interval), rows)
+    """Pieces of the rows, each with the entities whose block it ends."""
+    return blocks(block.position, len(block.interval), block_rows(block, settings))
 
 
 def initial(shape: tuple[int, ...], settings: Settings) -> Arrays:
@@ -47,3 +51,18 @@ def added(state: Arrays, values: np.ndarray, known: np.ndarray, ended: np.ndarra
 
 def median(means: np.ndarray) -> np.ndarray:
     return np.sort(means, axis=1)[:, means.shape[1] // 2]
+
+
+def line(means: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Through (cell, block) means: its value at the last block's end, its rise per block, and the scatter it leaves.
+
+    That last is a share of the scatter about the median. All are medians, so a few odd blocks change nothing.
+
+    >>> [part.tolist() for part in line(np.array([[2.0, 4, 6, 8, 10, 12, -50]]))]
+    [[15.0], [2.0], [0.0]]
+    """
+    half = means.shape[1] // 2
+    slope = np.median(means[:, half:] - means[:, :-half], axis=1) / half
+    ends = means + slope[:, None] * (np.arange(means.shape[1], 0, -1) - 0.5)
+    left, whole = (median(np.abs(one - median(one)[:, None])) for one in (ends, means))
+    return median(ends), slope, np.divide(left, whole, out=np.ones_like(left), where=whole > 0)

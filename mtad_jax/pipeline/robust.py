@@ -1,11 +1,13 @@
 """Scales and medians that a few wild readings don't move. All work along the first axis."""
 
 from collections.abc import Iterator
+from typing import TypeVar
 
 import numpy as np
 import scipy
 
 _MOST_ROWS, _FOLDS = 4000, 5  # of a sample for quantiles, and held out in turn
+_Span = TypeVar("_Span", float, np.ndarray)
 
 
 def sample(values: np.ndarray) -> np.ndarray:
@@ -48,7 +50,13 @@ def spread(centred: np.ndarray, tail: float) -> np.ndarray:
     return np.sqrt((mean(centred * centred) + by_tail * by_tail) / 2)
 
 
-def uncertainty(rows: int, span: float) -> float:
+def memory(values: np.ndarray, faded: float) -> np.ndarray:
+    """The rows after which an autocorrelation like that at lag one has `faded` to that value, and at most half."""
+    kept = 1 - np.square(np.diff(values, axis=0)).mean(0) / np.maximum(2 * values.var(0), 1e-6)
+    return np.minimum(np.log(faded) / np.log(kept.clip(faded, 1 - 1e-6)), len(values) / 2)
+
+
+def uncertainty(rows: int, span: _Span) -> _Span:
     """A factor for a scale that was learnt from few `rows`, which are alike over a `span` and so tell even less."""
     return 1 + 2 * span / rows
 

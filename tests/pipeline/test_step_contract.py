@@ -55,6 +55,7 @@ def readings():
     new[40:90, 0, 3], new[60:85, 1, 0], new[150:153, 2, 2], texts[-70:-60, 1] = 0.25, np.nan, 7, 9
     new[100:160, 2, 0] += 15
     new[:, 3, 1] += np.linspace(0, 40, NEW)
+    new[:, 4, 2] += np.linspace(0, 200, NEW)
     new[rng.random(new.shape) < 0.02] = np.nan
     seconds[TRAINING + 200 :, 0] += 40 * 1800
     seconds[:, 3] = np.nan

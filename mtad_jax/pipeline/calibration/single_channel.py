@@ -42,8 +42,9 @@ def _means(auto: Constants, state: Arrays, block: Block, limit: np.ndarray | Non
     size, borne_out = np.abs(slow), np.abs(quick) * ((1 + auto.release) / 2)
     if limit is not None:
         most = np.maximum(borne_out, limit)
-        if (is_back := block.calm == 1).any():  # from far away, and it keeps only what this row has beyond a spread
-            most = np.where(is_back[:, :, None], np.maximum(np.abs(tame) - 1, 0), most)
+        if (is_back := block.calm == 1).any():
+            # From far away. It keeps nothing if this row is usual, and all if the fault only hovers about `far`.
+            most = np.where(is_back[:, :, None], np.square(np.maximum(np.abs(tame) - 1, 0)), most)
         size = _cut_down(state, "forgotten", size, auto.slow_span, most)
     return slow, np.minimum(size, borne_out)
 
@@ -114,6 +115,7 @@ def make_step(settings: Settings) -> Step:
         slow, lasting = _means(auto, state, block, None)
         lasting *= np.maximum(sizes / auto.wild, 1) * block.steadiness
         wider = np.where(np.arange(zero.shape[1]) > 0, auto.relation_limit, 1)[:, None] / block.steadiness[0]
+        wider[:, 0] *= robust.uncertainty(len(sizes), robust.memory(block.residual[:, :, 0], auto.tail))
         params = fit_noise(state, block) | {
             "mean_limit": wider * limit_of_mean(slow, lasting, 2 * auto.least_spread),
             "row_limit": wider * auto.row_limit * limit_of(sizes * block.steadiness),

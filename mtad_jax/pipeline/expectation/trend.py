@@ -26,5 +26,9 @@ def fit_slopes(values: np.ndarray, seconds: np.ndarray, auto: Constants) -> np.n
     times = np.where(np.isnan(levels), np.nan, np.array([[seconds[rows].mean()] for rows in stretches]))
     levels, times = levels - robust.mean(levels), times - robust.mean(times)
     slopes = robust.mean(levels * times) / np.maximum(robust.mean(times**2), 1e-30)
-    is_straight = robust.mean((levels - slopes * times) ** 2) < auto.unexplained * robust.mean(levels**2)
+    bends, rows = robust.mean((levels - slopes * times) ** 2), robust.sample(np.arange(len(values)))
+    left = values[rows] - np.outer(seconds[rows] - seconds[0], slopes)
+    # Noise averages out in a stretch, and wandering doesn't. A random walk looks straight now and then.
+    noise_share = 1 - bends / np.maximum(robust.mean((left - robust.mean(left)) ** 2), 1e-30)
+    is_straight = bends < auto.unexplained * np.maximum(noise_share, auto.least_ratio) * robust.mean(levels**2)
     return np.where(is_straight & ((~np.isnan(levels)).sum(0) >= _STRETCHES / 2), slopes, 0)

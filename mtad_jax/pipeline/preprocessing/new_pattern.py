@@ -66,15 +66,17 @@ def make_step(settings: Settings) -> Step | None:
         after = np.array([offset * (np.abs(offset) > auto.far / 2), size, since, visits * ~due])
         return np.where(np.isnan(left), table, after)
 
-    def followed(listed: np.ndarray, left: np.ndarray, index: np.ndarray, firsts: np.ndarray, *sizes: float) -> tuple:
+    def followed(listed: np.ndarray, by_row: Sequence[np.ndarray], slots: int, days_needed: float) -> tuple:
         """One entity's next cells, and its rows' offsets. `firsts` marks the rows that begin a slot."""
-        slots, days_needed = int(sizes[0]), sizes[1]
+        left, moves, index, firsts = by_row
         table, offsets = _as_table(listed, 2 * slots, left.shape[1]), np.zeros(left.shape)
         days, slot = np.divmod(index, slots)
         start, near = KINDS_OF_DAY[1][days % 7] * slots, (-1, 0, 1) if slots == auto.slots else (0,)
         # Each row sees the table as the slots before it left it, so pieces end where that could matter.
-        cuts = np.flatnonzero((np.diff(days) != 0) | (np.diff(index) < 0)) + 1
+        cuts = np.flatnonzero((np.diff(days) != 0) | (np.diff(index) < 0) | moves[1:].any(1)) + 1
         for rows in itertools.starmap(slice, itertools.pairwise([0, *cuts, len(index)])):
+            if (move := moves[rows.start]).any():  # a new level takes over the changes that it explains
+                table[0] *= np.abs(table[0] - move) >= np.abs(move)
             visits = rows.start + np.flatnonzero(firsts[rows])
             before, cells = table[0].copy(), start[visits] + slot[visits]
             table[:, cells] = visited(table[:, cells], left[visits], days[rows.start], days_needed)
@@ -97,8 +99,9 @@ def make_step(settings: Settings) -> Step | None:
         )
         cells, offsets = state["cells"].copy(), np.zeros(left.shape)
         for entity in np.flatnonzero(has_work & (params["slots"] > 0) & ~np.isnan(block.seconds[0])).tolist():
-            given = left[:, entity], index[:, entity], firsts[:, entity], params["slots"][entity], days_needed[entity]
-            cells[entity], offsets[:, entity] = followed(cells[entity], *given)
+            by_row = left[:, entity], block.moves[:, entity] / unit[entity], index[:, entity], firsts[:, entity]
+            slots = int(params["slots"][entity])
+            cells[entity], offsets[:, entity] = followed(cells[entity], by_row, slots, days_needed[entity])
         block = with_accepted(block, offsets * unit * block.spread) if offsets.any() else block
         return {"cells": cells, "slot": index[-1]}, block
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
 from mtad_jax import Detector, InputError
 from mtad_jax.models import View, registry
@@ -23,6 +24,12 @@ SMALL = {"model.window": 12, "model.memories": 32}
 @given(st.lists(st.floats(-9, 9) | st.just(np.nan), min_size=1, max_size=12), st.floats(0, 1))
 def test_quantiles_pass_over_gaps(values, level):
     np.testing.assert_allclose(robust.quantiles(np.array(values), level), pd.Series(values).quantile(level), atol=1e-9)
+
+
+@pytest.mark.parametrize("memory", [0.3, 0.6, 0.9])
+def test_memory_lasts_until_the_autocorrelation_has_faded(memory):
+    values = lfilter([1], [1, -memory], np.random.default_rng(0).normal(size=40_000))
+    assert memory ** robust.memory(values, 0.1) == pytest.approx(0.1, rel=0.1)
 
 
 def test_a_spread_is_a_normal_laws_deviation_and_allows_for_bursts():

@@ -35,7 +35,7 @@ def test_a_line_is_a_trend_and_a_random_walk_seldom_is():
     rng, seconds = np.random.default_rng(0), 60.0 * np.arange(1200)
     line = (0.01 * np.arange(1200) + rng.normal(size=1200))[:, None]
     assert fit_slopes(line, seconds, AUTO) == pytest.approx(0.01 / 60, rel=0.05)
-    assert np.count_nonzero(fit_slopes(rng.normal(size=(1200, 1000)).cumsum(0), seconds, AUTO)) < 40
+    assert np.count_nonzero(fit_slopes(rng.normal(size=(1200, 1000)).cumsum(0), seconds, AUTO)) < 5
 
 
 def test_only_real_patterns_earn_their_place():
