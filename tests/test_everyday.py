@@ -1,5 +1,7 @@
 """What people expect over days and months of use, on synthetic data."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -198,6 +200,70 @@ def test_growth_that_begins_or_ends_becomes_normal_and_faults_on_it_still_alert(
     frame.loc[8000:8019, "flow"] -= 25
     flags = run(frame, 2500)[2]
     assert flags[5500:8000].mean() < 0.01 and flags[8000:8020].mean() > 0.8 and flags[8030:].mean() < 0.01
+
+
+@pytest.mark.parametrize("begins", [True, False])
+def test_growth_that_begins_or_ends_settles_on_daily_rows_too(rng, begins):
+    days = np.arange(500)
+    users = 1000 + 8 * (np.maximum(days - 220, 0) if begins else np.minimum(days, 220)) + rng.normal(0, 20, 500)
+    _, result, flags = run(table(times(500, "D"), users=users), 180)
+    assert flags[220:260].any() and flags[280:].mean() < 0.02
+    assert ("away from its trend" in result.conditions()["reason"][0]) != begins
+
+
+def test_a_step_in_daily_figures_alerts_for_about_a_week(rng):
+    price = 20 + 5 * (np.arange(200) >= 150) + rng.normal(0, 0.2, 200)
+    _, result, flags = run(table(times(200, "D"), price=price), 120)
+    assert flags[150:157].all() and flags.sum() <= 11 and "now counts as normal" in result.events()["reason"][0]
+
+
+@pytest.mark.parametrize("factor", [0.6, 1.7])
+def test_a_proportional_change_is_followed_through_a_change_of_the_clocks(rng, factor):
+    at = times(24 * 85, "h", "2024-01-22").tz_localize("UTC").tz_convert("Europe/Berlin")
+    requests = 1000 * wave(at) * rng.lognormal(0, 0.03, len(at)) * np.where(np.arange(len(at)) < 720, 1, factor)
+    requests[1900:1906] *= 0.6
+    _, result, flags = run(table(at, requests=requests, latency=rng.normal(80, 2, len(at))), 672)
+    assert flags[920:1900].sum() <= 12 and flags[1900:1906].sum() >= 4
+    middle = np.mean(result.usual, axis=0)[1700 - 672 : 1724 - 672, 0]
+    assert middle == pytest.approx(1000 * factor * wave(at)[1700:1724], rel=0.05)
+
+
+def test_a_daily_cycle_may_grow_with_its_trend(rng):
+    at = times(24 * 120, "h")
+    requests = (1000 + 0.3 * np.arange(len(at))) * wave(at, 0.5) * rng.lognormal(0, 0.03, len(at))
+    requests[2800:2806] *= 0.7
+    flags = run(table(at, requests=requests), 24 * 28)[2]
+    assert flags[:2800].mean() < 0.005 and flags[2800:2806].sum() >= 4
+
+
+def test_a_job_that_moves_over_midnight_is_no_new_level_and_takes_its_noise_along(rng):
+    at, day = times(24 * 60, "h").tz_localize("UTC"), np.arange(24 * 60) // 24
+    load = (5 + 80 * (at.hour == np.where(day < 23, 23, 3))) * rng.lognormal(0, 0.05, len(at))
+    flags = run(table(at, cpu=20 * wave(at) + rng.normal(0, 1, len(at)), disk=load), 24 * 21)[2]
+    assert 0.05 < flags[24 * 23 : 24 * 30].mean() < 0.2 and flags[24 * 37 :].mean() < 0.01
+
+
+def test_a_reading_between_the_old_level_and_the_new_is_told_against_the_new(rng):
+    frame = pair(rng, 3600)
+    frame.loc[2100:, "heat"] -= 20
+    frame.loc[3500:3509, "heat"] += 13
+    low, high = map(
+        float, re.search(r"against (\S+) to (\S+) usual", run(frame, 2000)[1].events()["reason"][-1]).groups()
+    )
+    assert 48 < low < 50 < high < 52
+
+
+def test_a_dip_on_a_trend_is_found_in_thirty_rows(rng):
+    count = 100 + 5 * np.arange(30) + rng.normal(0, 2, 30)
+    count[14] -= 60
+    assert np.flatnonzero(Detector().scan(table(times(30, "D"), count=count)).is_anomaly)[0] == 14
+
+
+def test_a_deep_dip_in_a_figure_that_only_grew_is_no_reset(rng):
+    total = 5000 + rng.poisson(40, 200).cumsum()
+    total[150] *= 0.4
+    total[180:] -= total[179]
+    assert {150} <= set(np.flatnonzero(run(table(times(200, "D"), total=total), 120)[2])) <= {150, 151, 152, 153}
 
 
 def test_a_shift_that_hovers_about_far_is_flagged_throughout(rng):

@@ -1,10 +1,8 @@
 """What has lasted: the means of the latest blocks of rows, of which a majority spans the patience."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from mtad_jax.pipeline.filters import blocks
+from mtad_jax.pipeline import robust
 from mtad_jax.pipeline.step import Block
 from mtad_jax.settings import Settings
 from mtad_jax.support.trees import Arrays
@@ -18,14 +16,11 @@ def patience_rows(settings: Settings, interval: np.ndarray) -> np.ndarray:
     return np.maximum(np.fmin(auto.patience_seconds / interval, auto.patience_rows), auto.patience_least).astype(int)
 
 
-def block_rows(block: Block, settings: Settings) -> np.ndarray:
-    """For each entity. A change may begin late in its first block."""
-    return -(-patience_rows(settings, block.interval[0]) // (settings.auto.blocks - 1))
-
-
-def patience_blocks(block: Block, settings: Settings) -> Iterator[tuple[slice, np.ndarray]]:
-    """Pieces of the rows, each with the entities whose block it ends."""
-    return blocks(block.position, len(block.interval), block_rows(block, settings))
+def block_sizes(block: Block, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    """Each entity's rows a block, and the blocks that make a majority. A change may begin late in the first."""
+    patience = patience_rows(settings, block.interval[0])
+    rows = -(-patience // (settings.auto.blocks - 1))
+    return rows, 1 - (-patience // rows)
 
 
 def initial(shape: tuple[int, ...], settings: Settings) -> Arrays:
@@ -49,20 +44,35 @@ def added(state: Arrays, values: np.ndarray, known: np.ndarray, ended: np.ndarra
     return {"means": means, "sum": total, "count": count}
 
 
-def median(means: np.ndarray) -> np.ndarray:
-    return np.sort(means, axis=1)[:, means.shape[1] // 2]
+def is_latest(means: np.ndarray, majority: np.ndarray) -> np.ndarray:
+    """Marks the blocks among which that many are a majority."""
+    latest = np.arange(means.shape[1], 0, -1) < 2 * majority[:, None]
+    return latest.reshape(*latest.shape, *[1] * (means.ndim - 2))
 
 
-def line(means: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Through (cell, block) means: its value at the last block's end, its rise per block, and the scatter it leaves.
+def median(means: np.ndarray, majority: np.ndarray) -> np.ndarray:
+    """Of the latest blocks, along axis 1.
 
-    That last is a share of the scatter about the median. All are medians, so a few odd blocks change nothing.
+    >>> median(np.array([[9.0, 9, 1, 2, 3]] * 2), np.array([3, 2])).tolist()
+    [3.0, 2.0]
+    """
+    ordered = np.sort(np.where(is_latest(means, majority), means, np.inf), axis=1)
+    return ordered[np.arange(len(means)), majority - 1]
+
+
+def line(means: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Through (channel, block) means, by medians: its value at the last block's end, and its rise per block.
+
+    Then come the scatter about it, and that which noise alone would leave, as shares of the means' own scatter.
 
     >>> [part.tolist() for part in line(np.array([[2.0, 4, 6, 8, 10, 12, -50]]))]
-    [[15.0], [2.0], [0.0]]
+    [[15.0], [2.0], [0.0], [0.0]]
     """
     half = means.shape[1] // 2
-    slope = np.median(means[:, half:] - means[:, :-half], axis=1) / half
-    ends = means + slope[:, None] * (np.arange(means.shape[1], 0, -1) - 0.5)
-    left, whole = (median(np.abs(one - median(one)[:, None])) for one in (ends, means))
-    return median(ends), slope, np.divide(left, whole, out=np.ones_like(left), where=whole > 0)
+    slope = robust.median((means[:, half:] - means[:, :-half]).T) / half
+    ends = means.T + slope * (np.arange(means.shape[1], 0, -1)[:, None] - 0.5)
+    left, noise, whole = (
+        robust.median(np.abs(part - robust.median(part))) for part in (ends, np.diff(ends, axis=0) / 2**0.5, means.T)
+    )
+    shares = np.divide([left, noise], whole, out=np.ones((2, len(whole))), where=whole > 0)
+    return robust.median(ends), slope, *shares

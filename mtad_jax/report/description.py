@@ -1,7 +1,8 @@
 """What a model has learnt, in words."""
 
 import datetime
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -62,7 +63,12 @@ def _modes(fleet: Fleet, levels: np.ndarray, following: str) -> str:
     return f"two, as {name} is near {low} or near {high}, with a normal for each in {following}"
 
 
-def _expectation(fleet: Fleet, fitted: Fitted, named: Callable[[np.ndarray], str]) -> Iterator[tuple[str, str]]:
+def _named(names: Sequence[str], columns: np.ndarray) -> str:
+    return listing(names[column] for column in columns) or "none"
+
+
+def _expectation(fleet: Fleet, fitted: Fitted) -> Iterator[tuple[str, str]]:
+    named = functools.partial(_named, fleet.channels)
     learnt, interval = fitted.steps["expectation"], fitted.preprocessing.interval
     terms, patience = terms_of(learnt), int(patience_rows(fleet.settings, interval))
     following, rising = terms.pop("modes", None), terms.pop("trend", ())
@@ -77,15 +83,19 @@ def _expectation(fleet: Fleet, fitted: Fitted, named: Callable[[np.ndarray], str
     yield "New normal", f"a change that lasts {lasting}"
 
 
-def _facts(fleet: Fleet, fitted: Fitted, layout: Layout) -> Iterator[tuple[str, str]]:
-    def named(columns: np.ndarray) -> str:
-        return listing((*fleet.channels, *layout.text_columns)[column] for column in columns) or "none"
+def expectation_in_words(fleet: Fleet, fitted: Fitted) -> str:
+    """What the usual ranges allow for, on one line. The earlier steps give none."""
+    facts = _expectation(fleet, fitted) if "expectation" in fitted.steps else ()
+    return " ".join(f"{heading}: {text}." for heading, text in facts if text not in ("none", "one"))
 
+
+def _facts(fleet: Fleet, fitted: Fitted, layout: Layout) -> Iterator[tuple[str, str]]:
+    named = functools.partial(_named, (*fleet.channels, *layout.text_columns))
     learnt, season = fitted.preprocessing, fitted.preprocessing.season
     interval = (layout.interval or np.nan) if np.isnan(learnt.interval) else float(learnt.interval)
     yield "Interval", "unknown, as the rows have no times" if np.isnan(interval) else duration(interval)
     if "expectation" in fitted.steps:
-        yield from _expectation(fleet, fitted, named)
+        yield from _expectation(fleet, fitted)
     elif season is None:
         yield "Seasons", "none"
     elif season.timed:

@@ -14,6 +14,7 @@ from mtad_jax.online.events import ANOMALY, Event
 from mtad_jax.online.trace import Trace
 from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.report.attention import attention_around
+from mtad_jax.report.description import expectation_in_words
 from mtad_jax.report.drawing import attention_maps, close_up, subject_payload
 from mtad_jax.report.reasons import how_long, in_column_order, reason
 from mtad_jax.report.shell import render
@@ -116,6 +117,7 @@ def write_document(
     entities = [
         subject_payload(subject, len(subjects))
         | {"metrics": subject.metrics and [subject.metrics[metric] for metric in _METRICS]}
+        | {"learnt": expectation_in_words(fleet, fleet.entities[traces[name].model])}
         | {"eventCount": counts[name, True], "conditionCount": counts[name, False]}
         for name, subject in subjects.items()
     ]

@@ -98,12 +98,13 @@ def condition_reason(fleet: Fleet, trace: Trace, event: Event, names: Sequence[s
     # A condition is judged against training, whatever has been accepted since.
     accepted, (low, high) = (
         trace.context.accepted[rows, channel],
-        trace.usual(fleet.entities.get(trace.model), rows, channel),
+        trace.usual(fitted := fleet.entities.get(trace.model), rows, channel),
     )
     season, usual = trace.context.season[rows, channel] - accepted, (low - accepted, high - accepted)
     found = Occurrence(
         *(names, lasted, event.start < 0, values, trace.readings[rows, channel], season),
         *(usual, times, functools.partial(fleet.with_unit, name)),
+        has_trend=channel in terms_of(fitted.steps.get("expectation", {}) if fitted else {}).get("trend", ()),
     )
     return str(module_of("conditions", event.kind).describe(found))
 

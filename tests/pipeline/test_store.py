@@ -70,6 +70,14 @@ def test_a_shared_network_of_format_3_and_its_state_go_on_as_they_did():
     assert_same_answers(detector.stream(folder / "state.npz").update_many(rows[len(rows) // 2 :]), folder)
 
 
+def test_the_default_detector_of_format_3_and_its_state_go_on_as_they_did():
+    folder = FIXTURES.with_name("format-3-auto")
+    detector, rows = Detector.load(folder / "model"), pl.read_csv(folder / "rows.csv")
+    assert detector.fleet_.settings.scoring.stages == "pooled"
+    assert_same_answers(detector.detect(rows).to_polars(), folder)
+    assert_same_answers(detector.stream(folder / "state.npz").update_many(rows[len(rows) // 2 :]), folder)
+
+
 def test_entities_of_different_shapes_round_trip(fleet, saved):
     assert_close(store.load(saved)[0].entities, fleet.entities, 0)
 

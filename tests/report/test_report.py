@@ -1,4 +1,5 @@
 import datetime
+import re
 
 import numpy as np
 import polars as pl
@@ -75,6 +76,7 @@ def test_a_files_report_has_its_name_its_times_and_a_link_to_each_event(new_page
 
     page = new_page((tmp_path / "report.html").as_uri(), offline=True, timezone_id="America/Los_Angeles")
     expect(page.locator("#entity")).to_have_text("pump 7.csv")
+    expect(page.locator("#learnt")).to_be_hidden()
     assert {"11:00", "12:00"} <= {text[:5] for text in page.locator("#score .xtick").all_text_contents()}
     band = [trace(page, "#channels .js-plotly-plot", name)["y"][0] for name in ("usual from", "usual to")]
     assert band == pytest.approx([one[0, 1] for one in result.usual], rel=1e-5)
@@ -99,6 +101,16 @@ def test_a_files_report_has_its_name_its_times_and_a_link_to_each_event(new_page
     expect(phone.locator("body")).to_have_css("background-color", "rgb(15, 18, 23)")
     phone.get_by_role("button", name="Switch between light and dark").click()
     expect(phone.locator("body")).to_have_css("background-color", "rgb(243, 245, 248)")
+
+
+@pytest.mark.slow
+def test_the_report_says_what_the_usual_range_allows_for(new_page, tmp_path):
+    days = np.arange(200)
+    users = 1000 + 5 * days - 300 * (days % 7 > 4) + np.random.default_rng(0).normal(0, 5, 200)
+    frame = pl.DataFrame({"time": np.datetime64("2025-01-06") + days, "users": users})
+    Detector().fit(frame[:150]).detect(frame[150:]).report(tmp_path / "report.html")
+    learnt = new_page((tmp_path / "report.html").as_uri(), offline=True).locator("#learnt")
+    expect(learnt).to_have_text(re.compile(r"Seasons: by weekday in users\. Trends: users rises by (5|4\.9).* a day\."))
 
 
 def test_a_million_rows_keep_their_peak_in_a_small_page(new_page, tmp_path):

@@ -6,7 +6,7 @@ This takes care of what a new level doesn't: more noise, another relation to the
 import numpy as np
 
 from mtad_jax.pipeline import recent
-from mtad_jax.pipeline.filters import nearer_to_zero
+from mtad_jax.pipeline.filters import blocks, nearer_to_zero
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import Settings
 from mtad_jax.support.trees import Arrays
@@ -19,31 +19,32 @@ def make_step(settings: Settings) -> Step:
     def init(params: Arrays) -> Arrays:
         """The blocks' means are of the residuals, and of their squares."""
         shape = (len(params["signed"]), 2, params["signed"].shape[1], settings.model.outputs)
-        return recent.initial(shape, settings) | {
-            "normal": normal_of(np.zeros((shape[0], 1, *shape[1:]), np.float32), params)
-        }
+        normal = np.zeros(shape, np.float32)
+        normal[:, 1] = 1
+        return recent.initial(shape, settings) | {"normal": normal}
 
-    def normal_of(means: np.ndarray, params: Arrays) -> np.ndarray:
+    def normal_of(means: np.ndarray, majority: np.ndarray, params: Arrays) -> np.ndarray:
         """The recent centre, and a unit that suits the recent size about it."""
         first, second = means[:, :, 0], means[:, :, 1]
-        centre = recent.median(first) * params["signed"][..., None]
-        squares = recent.median(second + centre[:, None] * (centre[:, None] - 2 * first))
+        centre = recent.median(first, majority) * params["signed"][..., None]
+        squares = recent.median(second + centre[:, None] * (centre[:, None] - 2 * first), majority)
         usual = params["signed"][..., None]  # the size of a signed residual is 1, and a distance's is far less
         unit = usual + settings.auto.tolerance * (np.sqrt(np.maximum(squares, 0)) - usual)
         return np.stack([centre, np.maximum(unit, 1)], axis=1, dtype=np.float32)
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         residual, normal = np.empty_like(block.residual), state["normal"]
-        for rows, ended in recent.patience_blocks(block, settings):
+        size, majority = recent.block_sizes(block, settings)
+        for rows, ended in blocks(block.position, len(residual), size):
             if (moved := block.moves[rows.start] != 0).any():  # a new level has explained what went before it
                 state = state | {"means": state["means"] * ~moved[:, None, None, None]}
-                normal = normal_of(state["means"], params)
+                normal = normal_of(state["means"], majority, params)
             given = block.residual[rows]
             residual[rows] = nearer_to_zero(given, normal[:, 0]) / normal[:, 1]
             moments = np.concatenate([given[:, :, None], np.square(given)[:, :, None]], 2)
             state = recent.added(state, moments, block.known[rows, :, None, None], ended)
             if ended.any():
-                normal = normal_of(state["means"], params)
+                normal = normal_of(state["means"], majority, params)
         return state | {"normal": normal}, block._replace(residual=residual)
 
     return Step(step, init=init, fit_transform=fit)

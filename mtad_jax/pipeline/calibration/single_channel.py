@@ -53,12 +53,13 @@ def _jitter(auto: Constants, state: Arrays, block: Block, is_shaken: np.ndarray 
     """Each relation's distance from its own quick mean, which no drift moves.
 
     Without relations, the levels stand in. The mean lags while an excursion shakes the relations, so the last
-    row then takes its place if it is nearer.
+    row or 0 then takes its place if it is nearer.
     """
     tame, before = clipped(comparisons(block)[:, :, -1], auto.wild), state["centre"]
     jitter = np.abs(tame - earlier(_running(state, "centre", tame, auto.quick_span), before))
     if is_shaken is not None and is_shaken.any():
-        jitter = np.where(is_shaken, np.minimum(jitter, np.abs(tame - earlier(tame, state["last"]))), jitter)
+        nearest = np.minimum(np.abs(tame - earlier(tame, state["last"])), np.abs(tame))
+        jitter = np.where(is_shaken, np.minimum(jitter, nearest), jitter)
     state["last"] = tame[-1]
     return jitter
 

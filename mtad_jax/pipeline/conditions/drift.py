@@ -66,4 +66,7 @@ def describe(found: Occurrence) -> str:
     farthest = int(np.nan_to_num(np.abs(found.readings - sum(found.usual) / 2)).argmax())
     value, low, high = figures(*(float(part[farthest]) for part in (found.readings, *found.usual)))
     pace = _pace((found.readings - found.season)[: farthest + 1], found.seconds)
-    return f"{found.who} crept to {found.with_unit(value)}{pace}, against {low} to {found.with_unit(high)} usual."
+    value, usual = found.with_unit(value), f"{low} to {found.with_unit(high)} usual"
+    if found.has_trend:
+        return f"{found.who} crept away from its trend{pace}, and was {value} against {usual}."
+    return f"{found.who} crept to {value}{pace}, against {usual}."

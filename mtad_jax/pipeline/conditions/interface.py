@@ -22,6 +22,7 @@ class Occurrence(NamedTuple):
     usual: tuple[np.ndarray, np.ndarray]  # the low and the high end
     seconds: np.ndarray | None
     with_unit: Callable[[str], str]
+    has_trend: bool = False  # `season` and `usual` then rise or fall with it
 
     @property
     def who(self) -> str:

@@ -18,17 +18,26 @@ def _stretches(seconds: np.ndarray) -> list[np.ndarray]:
     return [rows for number in range(round(whole / length - 0.4)) if len(rows := np.flatnonzero(numbers == number))]
 
 
+def _without_a_fault(squares: np.ndarray, wild: float) -> np.ndarray:
+    """The mean, without the largest if that is `wild` deviations beyond the others."""
+    worst = np.fmax.reduce(squares)
+    others = robust.mean(np.where(squares < worst, squares, np.nan))
+    return np.where(worst > wild**2 * others, others, robust.mean(squares))
+
+
 def fit_slopes(values: np.ndarray, seconds: np.ndarray, auto: Constants) -> np.ndarray:
-    """Each channel's rise per second, or 0. It is the least-squares line through the medians of a dozen stretches."""
+    """Each channel's rise per second, or 0. It is the Theil-Sen line through the medians of a dozen stretches."""
     if len(stretches := _stretches(seconds)) < _STRETCHES / 2:
         return np.zeros(values.shape[1])
     levels = np.array([robust.median(robust.sample(values[rows])) for rows in stretches])
-    times = np.where(np.isnan(levels), np.nan, np.array([[seconds[rows].mean()] for rows in stretches]))
-    levels, times = levels - robust.mean(levels), times - robust.mean(times)
-    slopes = robust.mean(levels * times) / np.maximum(robust.mean(times**2), 1e-30)
-    bends, rows = robust.mean((levels - slopes * times) ** 2), robust.sample(np.arange(len(values)))
-    left = values[rows] - np.outer(seconds[rows] - seconds[0], slopes)
+    times = np.array([[seconds[rows].mean() - seconds[0]] for rows in stretches])
+    first, second = np.triu_indices(len(times), 1)
+    slopes = np.nan_to_num(robust.median((levels[first] - levels[second]) / (times[first] - times[second])))
+    rows = robust.sample(np.arange(len(values)))
+    bends, scatter = levels - slopes * times, values[rows] - np.outer(seconds[rows] - seconds[0], slopes)
+    left = _without_a_fault(np.square(bends - robust.median(bends)), auto.wild)
+    whole, scatter = (robust.mean(np.square(part - robust.mean(part))) for part in (slopes * times, scatter))
     # Noise averages out in a stretch, and wandering doesn't. A random walk looks straight now and then.
-    noise_share = 1 - bends / np.maximum(robust.mean((left - robust.mean(left)) ** 2), 1e-30)
-    is_straight = bends < auto.unexplained * np.maximum(noise_share, auto.least_ratio) * robust.mean(levels**2)
+    noise_share = 1 - left / np.maximum(scatter, 1e-30)
+    is_straight = left < auto.unexplained * np.maximum(noise_share, auto.least_ratio) * whole
     return np.where(is_straight & ((~np.isnan(levels)).sum(0) >= _STRETCHES / 2), slopes, 0)

@@ -93,7 +93,8 @@ def _slack(cells: np.ndarray, held_out: np.ndarray, slots: int, auto: Constants)
     hulls = (hull(held_out, np.full(len(unsure), tried)) for tried in range(most + 1))
     left = np.array([np.fmax(np.abs(cells - np.clip(cells, *ends)) - reach, 0).sum(0) for ends in hulls])
     needed = (left - left[-1] <= auto.tail * (left[0] - left[-1])).argmax(0)
-    slack[unsure] = np.where(left[-1] + reach < auto.gain * left[0], 2 * needed, slack[unsure])
+    # Slack explains half of a peak's own noise too, namely the days when it is low.
+    slack[unsure] = np.where(left[-1] + reach < auto.gain**2 * left[0], 2 * needed, slack[unsure])
     return slack
 
 

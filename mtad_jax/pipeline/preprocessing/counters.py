@@ -22,6 +22,12 @@ def find_counters(values: np.ndarray) -> np.ndarray:
     return np.array(found, int)
 
 
+def high_rises(values: np.ndarray) -> np.ndarray:
+    """The 90th percentile of each counter's rises from one reading to the next."""
+    steps = (np.diff(column[np.isfinite(column)]) for column in values.T)
+    return np.array([np.quantile(rises[rises > 0], 0.9) for rises in steps], float)
+
+
 def in_rows(rows: np.ndarray, seconds: np.ndarray, interval: np.ndarray) -> np.ndarray:
     """Time in rows, by the clock where there is one."""
     return np.where(np.isnan(seconds + interval), rows, seconds / interval)
@@ -32,8 +38,13 @@ def init(counters: np.ndarray) -> Arrays:
     return dict.fromkeys(("reading", "read_at"), np.full(counters.shape, np.nan))
 
 
-def as_rates(counters: np.ndarray, state: Arrays, values: np.ndarray, clock: np.ndarray) -> tuple[Arrays, np.ndarray]:
-    """The (entity, counter) channels of `values` as their rise per row. A reset, or a first reading, gives a gap."""
+def as_rates(
+    counters: np.ndarray, state: Arrays, values: np.ndarray, clock: np.ndarray, fastest: np.ndarray | None = None
+) -> tuple[Arrays, np.ndarray]:
+    """The (entity, counter) channels of `values` as their rise per row. A reset, or a first reading, gives a gap.
+
+    A reset leaves no more than could have been counted since, at the `fastest` rise. Any other fall is a fault.
+    """
     entity, slot = np.nonzero(counters >= 0)
     if not len(entity):
         return {}, values
@@ -45,5 +56,7 @@ def as_rates(counters: np.ndarray, state: Arrays, values: np.ndarray, clock: np.
         after[name][entity, slot] = held[-1]
     rise, rows = (now[name] - before[name] for name in now)
     rates, was_reset = values.copy(), (rise < 0) & (now["reading"] <= before["reading"] / 2)
+    if fastest is not None:
+        was_reset &= now["reading"] <= fastest[entity, slot] * rows
     rates[:, entity, counters[entity, slot]] = rise / np.where(~was_reset & (rows > 0), rows, np.nan)
     return after, rates

@@ -40,6 +40,21 @@ def _noise(left: np.ndarray, weekly: np.ndarray, auto: Constants) -> Arrays:
     return {"centre": centre, "noise": robust.spread(rest - centre, auto.tail) + auto.floor * weekly.std(0)}
 
 
+def _growth(swell: np.ndarray, since: np.ndarray) -> np.ndarray:
+    """The factor on a pattern, some seconds `since` training's end. A falling trend may take it nearly to 0."""
+    return np.maximum(1 + swell * since, 0.01)
+
+
+def _fit_swell(rest: np.ndarray, weekly: np.ndarray, slopes: np.ndarray, since: np.ndarray) -> np.ndarray:
+    """The trend's relative rise per second, where the pattern fits better if it grows in proportion. Else 0."""
+    if not (slopes * weekly.any(0)).any():
+        return np.zeros_like(slopes)
+    swell = slopes / np.where((level := robust.mean(rest)) > 0, level, np.inf)
+    growth = _growth(swell, since)
+    plain, grown = (robust.mean(np.abs(rest - level - weekly * factor)) for factor in (1, growth / growth.mean(0)))
+    return swell * (grown < plain)
+
+
 def _of_time(left: np.ndarray, block: Block, grid: Grid, settings: Settings) -> tuple[Arrays, np.ndarray]:
     """One entity's trend and seasons, and what they explain. Each may hide the other, so the trend is sought twice."""
     auto, seconds, clock = settings.auto, block.seconds, block.wall_clock
@@ -56,7 +71,12 @@ def _of_time(left: np.ndarray, block: Block, grid: Grid, settings: Settings) -> 
     week, weekly = week_of(left - since * (slopes := slopes_of(left)))
     if week and (hidden := slopes_of(left - weekly) * (slopes == 0)).any():
         week, weekly = week_of(left - since * (slopes := slopes + hidden))
-    explained, learnt = weekly + since * slopes, _prefixed("week", week) | ({"slopes": slopes} if slopes.any() else {})
+    if (swell := _fit_swell(left - since * slopes, weekly, slopes, since)).any():
+        rest = left - since * slopes
+        week, weekly = week_of((rest - robust.mean(rest)) / _growth(swell, since))
+        weekly *= _growth(swell, since)
+    explained, learnt = weekly + since * slopes, _prefixed("week", week)
+    learnt |= {name: rates for name, rates in (("slopes", slopes), ("swell", swell)) if rates.any()}
     if has_seasons:
         month, peaks = monthly.fit_month(left - explained, clock, grid, auto)
         explained, learnt = explained + peaks, learnt | month
@@ -95,7 +115,7 @@ def _stack(entities: Sequence[Arrays], channels: int) -> Arrays:
     present = {name.partition(":")[0] for arrays in entities for name in arrays}
     absent = {"last_second": np.array(np.nan), "slots": np.array(1), "origin": np.array(0.0)}
     absent |= {"interval": np.array(np.nan), "last_clock": np.array(0.0), "is_timed": np.array(True)}
-    absent |= {"slopes": np.zeros(channels)} if "slopes" in present else {}
+    absent |= {name: np.zeros(channels) for name in present & {"slopes", "swell"}}
     absent |= {"centre": np.zeros(channels), "noise": np.zeros(channels)} if "week" in present else {}
     absent |= _prefixed("modes", modes.absent(channels)) if "modes" in present else {}
     params = stack([{name: arrays.get(name, default) for name, default in absent.items()} for arrays in entities])
@@ -126,7 +146,8 @@ def make_step(settings: Settings) -> Step:
 
     def init(params: Arrays) -> Arrays:
         entities = len(params["slots"])
-        state = modes.init(under("modes", params) or stack([modes.absent(0)] * entities)) | clock_changes.init(entities)
+        state = modes.init(under("modes", params) or stack([modes.absent(0)] * entities))
+        state |= clock_changes.init(entities, settings.model.channels)
         return state | {"last_second": params["last_second"], "phases": ragged([np.empty(0)] * entities)}
 
     def searched(params: Arrays, state: Arrays, block: Block, left: np.ndarray, slots: np.ndarray) -> Arrays:
@@ -169,13 +190,10 @@ def make_step(settings: Settings) -> Step:
             [expected(slots), *(expected(grid.slot_of(clock + shift)) for shift in clock_changes.SHIFTS[1:])]
         )
         misses = np.nan_to_num(left - shifted) / np.where(params["noise"] > 0, params["noise"], np.inf)
-        misfit = np.square(np.minimum(np.abs(misses), settings.auto.wild)).sum(-1).transpose(1, 2, 0)
-        sums, best = clock_changes.best_shift(
-            state["misfit"], misfit * changed[..., None], is_changing, block.interval[0]
-        )
-        return after | {"misfit": sums, "changed": changed[-1]}, np.take_along_axis(shifted, best[None, ..., None], 0)[
-            0
-        ]
+        misfit = np.square(clipped(misses, settings.auto.wild)).transpose(1, 2, 0, 3) * changed[..., None, None]
+        given = state["misfit"], misfit, is_changing, block.interval[0], settings.auto.gain
+        sums, best = clock_changes.best_shift(*given)
+        return after | {"misfit": sums, "changed": changed[-1]}, np.choose(best, shifted)
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         season, mode, after = np.zeros(block.readings.shape), np.zeros(block.seconds.shape, bool), dict(state)
@@ -191,15 +209,18 @@ def make_step(settings: Settings) -> Step:
             season, mode = np.einsum("tef,efc->tec", given, of_modes["weights"]), given[..., 1] > 0.5
             after |= changes
         if "slopes" in params:
-            since = np.where(has_clock, block.seconds - params["last_second"], counted)
-            season += np.nan_to_num(since)[..., None] * params["slopes"]
+            since = np.nan_to_num(np.where(has_clock, block.seconds - params["last_second"], counted))[..., None]
+            season += since * params["slopes"]
         if params.keys() & monthly.ANCHORS:
             indices = monthly.month_indices(clock, Grid(params["slots"], params["origin"]))
             for anchor, index in zip(monthly.ANCHORS, indices, strict=True):
                 season += look_up(params, anchor, index) if anchor in params else 0
+        pattern = np.zeros(season.shape)
         if "week" in params:
-            changes, part = of_week(params, state, block, block.readings - season - params["centre"], clock)
-            season, after = season + part, after | changes
-        return after, block._replace(season=season, mode=mode)
+            growth = _growth(params["swell"], since) if "swell" in params else 1
+            left = (block.readings - season - params["centre"]) / growth
+            changes, pattern = of_week(params, state, block, left, clock)
+            season, after = season + (pattern := pattern * growth), after | changes
+        return after, block._replace(season=season, pattern=pattern, mode=mode)
 
     return Step(step, None, init, fit, lambda entities: _stack(entities, settings.model.channels))

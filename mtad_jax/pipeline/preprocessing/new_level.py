@@ -1,12 +1,21 @@
-"""A channel's new normal: a level or a slope that outlasts the patience moves its expectation, and no other's."""
+"""A channel's new normal: a change that outlasts the patience moves its expectation, and no other's.
+
+Such a change has a `level`. Where they explain more, it also has a `gain` on the channel's pattern and a `slope`.
+"""
 
 import numpy as np
 
 from mtad_jax.pipeline import recent, robust
+from mtad_jax.pipeline.filters import blocks
 from mtad_jax.pipeline.preprocessing.scaling import compressed
+from mtad_jax.pipeline.preprocessing.spread import widening_at
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import Settings
+from mtad_jax.support.constants import Constants
 from mtad_jax.support.trees import Arrays
+
+_CHANGE = ("level", "gain", "slope")
+_MOMENTS = 5  # of a residual r and the pattern p: r, p, r², rp and p²
 
 
 def fit_unit(block: Block, settings: Settings) -> Arrays:
@@ -16,11 +25,59 @@ def fit_unit(block: Block, settings: Settings) -> Arrays:
     return {"centre": centre, "unit": robust.spread(rows - centre, settings.auto.tail) + settings.auto.floor}
 
 
-def with_accepted(block: Block, change: np.ndarray) -> Block:
-    """With the expectation moved by `change`, in the data's own units. `deviation` stays, for conditions to name."""
-    accepted = block.accepted + change
-    scaled = compressed(block.deviation + 0.5 - accepted / block.spread)
-    return block._replace(season=block.season + change, accepted=accepted, scaled=scaled)
+def with_accepted(block: Block, change: np.ndarray, centre: np.ndarray) -> Block:
+    """With the expectation moved by `change`, in the data's own units, and the spread that goes with it.
+
+    `deviation` and `spread` stay, since conditions judge by training.
+    """
+    accepted, widening = block.accepted + change, widening_at(block.widening_line, season := block.season + change)
+    narrowing = widening_at(block.widening_line, season - accepted) / widening
+    scaled = compressed((block.deviation - centre - accepted / block.spread) * narrowing + centre + 0.5)
+    return block._replace(season=season, accepted=accepted, scaled=scaled, widening=widening)
+
+
+def _left_by(moments: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance of what a `gain` leaves of the residual."""
+    residual, pattern, squares, products, pattern_squares = moments
+    mean = residual - gain * pattern
+    return mean, squares - gain * (2 * products - gain * pattern_squares) - mean**2
+
+
+def _next_gain(moments: np.ndarray, gain: np.ndarray, auto: Constants) -> np.ndarray:
+    """The least-squares gain on the pattern, where it explains much of what the present one leaves."""
+    residual, pattern, _, products, pattern_squares = moments
+    variance = pattern_squares - pattern**2
+    best = np.divide(products - residual * pattern, variance, out=gain.copy(), where=variance > auto.floor**2)
+    return np.where(np.square(best - gain) * variance > (1 - auto.gain) * _left_by(moments, gain)[1], best, gain)
+
+
+def _next_change(
+    moments: np.ndarray, change: np.ndarray, least: np.ndarray, majority: np.ndarray, auto: Constants
+) -> np.ndarray:
+    """From some channels' (moment, channel, block) means. A new level is `least` from the last, and from 0."""
+    level, gain, slope = change
+    means, variances = _left_by(moments, gain[:, None])
+    # The mean is within one deviation of the median, so most of such a block's rows have left the level.
+    away = np.where(np.square(means - level[:, None]) > variances, means - level[:, None], 0)
+    side = np.sign(middle := recent.median(away, majority)) * (np.abs(middle) > least)
+    has_left = (away * side[:, None] > least[:, None]) & recent.is_latest(away, majority)
+    level = np.where(side != 0, robust.median(np.where(has_left, means, np.nan).T), level)
+
+    latest = moments[..., 1 - auto.blocks :].mean(-1)
+    new_gain = _next_gain(latest, gain, auto)
+    level = np.where(new_gain == gain, level, _left_by(latest, new_gain)[0])
+
+    # A median lags behind growth that has begun or ended since training, and a line doesn't.
+    end, rise, left, noise = recent.line(_left_by(moments, new_gain[:, None])[0])
+    is_line = left < np.where(slope != 0, auto.gain, np.maximum(auto.unexplained**0.5, np.minimum(noise, auto.gain)))
+    after = np.array([np.where(is_line, end, level), new_gain, rise * is_line])
+    return after * (np.abs(level) > least)
+
+
+def _new_or_old(left: np.ndarray, change: np.ndarray, far: np.ndarray) -> np.ndarray:
+    """The offset while training's level is normal too. Between two near levels all is, or a slow channel would jump."""
+    between = np.minimum(np.maximum(left, np.minimum(change, 0)), np.maximum(change, 0))
+    return np.where(np.abs(change) < 2 * far, between, change * (np.abs(left) >= far))
 
 
 def make_step(settings: Settings) -> Step:
@@ -32,60 +89,48 @@ def make_step(settings: Settings) -> Step:
         return fit_unit(block, settings) | {"size": block.spread.mean(0), "modes": np.fromiter(modes, object)}, block
 
     def init(params: Arrays) -> Arrays:
-        shape = (*params["modes"].shape, params["unit"].shape[1])  # each mode has a level of its own
-        levels = dict.fromkeys(("level", "slope", "moved"), np.zeros(shape))
-        return recent.initial(shape, settings) | levels | {"unseen": np.zeros(shape, np.int32)}
+        entities, *shape = (*params["modes"].shape, params["unit"].shape[1])  # each mode has a change of its own
+        zero = np.zeros((entities, *shape))
+        changes = dict.fromkeys((*_CHANGE, "moved"), zero) | {"unseen": zero.astype(np.int32)}
+        return recent.initial((entities, _MOMENTS, *shape), settings) | changes
 
-    def next_level(means: np.ndarray, level: np.ndarray, least: np.ndarray) -> np.ndarray:
-        """The median of the blocks that have left the level, where most have, on one side."""
-        change = recent.median(means) - level
-        cells = np.nonzero(np.abs(change) > least)
-        blocks, level = np.moveaxis(means, 1, -1)[cells].T, level.copy()
-        has_left = (blocks - level[cells]) * np.sign(change[cells]) > np.broadcast_to(least, level.shape)[cells]
-        level[cells] = robust.median(np.where(has_left, blocks, np.nan))
-        return np.where(np.abs(level) > least, level, 0)
-
-    def with_slopes(means: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A median lags behind growth that has begun or ended since training, and a line doesn't."""
-        cells, slope, level = np.nonzero(level), np.zeros(level.shape), level.copy()
-        if len(cells[0]):
-            end, rise, left = recent.line(np.moveaxis(means, 1, -1)[cells])
-            level[cells], slope[cells] = np.where(left**2 < auto.unexplained, [end, rise], [level[cells], slope[cells]])
-        return level, slope
-
-    def grown(slope: np.ndarray, block: Block, rows: slice) -> np.ndarray:
-        """Since the last block ended."""
-        size, numbers = recent.block_rows(block, settings), np.arange(rows.start, rows.stop)[:, None] + block.position
-        return slope * ((numbers % size + 0.5) / size)[..., None]
+    def after_a_block(state: Arrays, ended: np.ndarray, unit: np.ndarray, majority: np.ndarray) -> Arrays:
+        before, residuals = np.array([state[name] for name in _CHANGE]), state["means"][:, :, 0]
+        (level, gain, slope), closed, least = before, ended[:, None, None], auto.far * unit
+        may_change = closed & ((level != 0) | (np.abs(recent.median(residuals, majority)) > least[:, None]))
+        if not may_change.any():
+            return state
+        (entity, _, channel), after = np.nonzero(may_change), before.copy()
+        moments = state["means"].transpose(2, 0, 3, 4, 1)[:, may_change].astype(float)
+        given = moments, before[:, may_change], least[entity, channel], majority[entity]
+        after[:, may_change] = _next_change(*given, auto)
+        away = residuals[:, -1] - level - gain * state["means"][:, -1, 1]
+        was_back = (np.abs(residuals[:, -1]) < np.abs(away)) & (state["unseen"] < auto.grace * auto.blocks)
+        unseen = np.where(closed, np.where(was_back | (level * after[0] == 0), 0, state["unseen"] + 1), state["unseen"])
+        # Rows that are back had no offset to lose, and a line that goes on is no move.
+        moved = (after[0] - level) * ~was_back * (slope * after[2] == 0)
+        return state | dict(zip(_CHANGE, after, strict=True)) | {"unseen": unseen.astype(np.int32), "moved": moved}
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
-        relative, unit = block.spread / params["size"], params["unit"]
-        left, entities = (block.deviation - params["centre"]) * relative, np.arange(len(unit))
-        mode, level, slope, unseen = block.mode.astype(int), state["level"], state["slope"], state["unseen"]
-        known = block.known[:, :, None] & (mode[..., None] == np.arange(level.shape[1]))[..., None]
-        offsets, moves, moved = np.zeros(left.shape), np.zeros(left.shape, np.float32), state["moved"]
-        for rows, ended in recent.patience_blocks(block, settings):
-            if level.any():
-                cells = entities, mode[rows]
-                current = level[cells] + (grown(slope[cells], block, rows) if slope.any() else 0)
-                # Far from the new level and nearer to training's, a reading is back at that, for as long as it may be.
-                may_return = unseen[cells] < auto.grace * auto.blocks
-                is_back = np.abs(left[rows] - current) > np.maximum(
-                    auto.far * unit * relative[rows], np.abs(left[rows])
-                )
-                offsets[rows] = np.where(is_back & may_return, 0, current)
-            moves[rows.start], moved = moved[entities, mode[rows.start]] / relative[rows.start], np.zeros(level.shape)
-            state = recent.added(state, left[rows, :, None], known[rows], ended)
-            if ended.any():
-                closed, latest = ended[:, None, None], state["means"][:, -1]
-                was_back = (np.abs(latest) < np.abs(latest - level)) & (unseen < auto.grace * auto.blocks)
-                lasted = with_slopes(state["means"], next_level(state["means"], level, auto.far * unit[:, None]))
-                after = np.where(closed, lasted, [level, slope])
-                unseen = np.where(closed, np.where(was_back | (level == 0), 0, unseen + 1), unseen).astype(np.int32)
-                # Rows that are back had no offset to lose, and a line that goes on is no move.
-                moved = (after[0] - level) * ~was_back * (slope * after[1] == 0)
-                level, slope = after
-        block = with_accepted(block, offsets * params["size"]) if offsets.any() else block
-        return state | {"level": level, "slope": slope, "unseen": unseen, "moved": moved}, block._replace(moves=moves)
+        relative, unit, mode = block.spread / params["size"], params["unit"], block.mode.astype(int)
+        left, pattern = (block.deviation - params["centre"]) * relative, block.pattern / params["size"]
+        moments = np.array([left, pattern, left * left, left * pattern, pattern * pattern]).transpose(1, 2, 0, 3)
+        known = block.known[:, :, None] & (mode[..., None] == np.arange(state["level"].shape[1]))[..., None]
+        offsets, moves, entities = np.zeros(left.shape), np.zeros(left.shape, np.float32), np.arange(len(unit))
+        size, majority = recent.block_sizes(block, settings)
+        for rows, ended in blocks(block.position, len(left), size):
+            if state["level"].any():
+                level, gain, slope, unseen = (state[name][entities, mode[rows]] for name in (*_CHANGE, "unseen"))
+                into = (np.arange(rows.start, rows.stop)[:, None] + block.position) % size + 0.5
+                change = level + gain * pattern[rows] + slope * (into / size)[..., None]
+                either = _new_or_old(left[rows], change, auto.far * unit * relative[rows])
+                offsets[rows] = np.where(unseen < auto.grace * auto.blocks, either, change)
+            if state["moved"].any():
+                moves[rows.start] = state["moved"][entities, mode[rows.start]] / relative[rows.start]
+                state = state | {"moved": np.zeros_like(state["moved"])}
+            state = state | recent.added(state, moments[rows, :, :, None], known[rows, :, None], ended)
+            state = after_a_block(state, ended, unit, majority) if ended.any() else state
+        block = with_accepted(block, offsets * params["size"], params["centre"]) if offsets.any() else block
+        return state, block._replace(moves=moves)
 
     return Step(step, init=init, fit_transform=fit)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mtad_jax.pipeline.expectation.weekly import KINDS_OF_DAY, Grid
 from mtad_jax.pipeline.preprocessing.new_level import fit_unit, with_accepted
-from mtad_jax.pipeline.recent import patience_rows
+from mtad_jax.pipeline.recent import block_sizes
 from mtad_jax.pipeline.stacking import ragged, stack
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import Settings
@@ -61,7 +61,7 @@ def make_step(settings: Settings) -> Step | None:
         goes_on = was_far & (is_far | (np.abs(left - size) < np.abs(left)))
         visits, since = np.where(goes_on, visits + 1, is_far), np.where(goes_on, since, day)
         size = np.where(goes_on, size + (left - size) / np.maximum(visits, 1), left)
-        due = (visits >= auto.least_cycles) & (day - since >= days_needed)
+        due = (visits >= auto.least_cycles) & (day - since >= days_needed) & (np.abs(size) > auto.far)
         offset = offset + np.where(due, size, 0)
         after = np.array([offset * (np.abs(offset) > auto.far / 2), size, since, visits * ~due])
         return np.where(np.isnan(left), table, after)
@@ -94,15 +94,13 @@ def make_step(settings: Settings) -> Step | None:
         firsts = np.diff(index, axis=0, prepend=state["slot"][None]) != 0
         has_work = ((np.abs(left) > auto.far).any(-1) & firsts).any(0) | [listed.size > 0 for listed in state["cells"]]
         # A day more than a change of level needs, so that one is accepted as that.
-        days_needed = (
-            patience_rows(settings, block.interval[0]) * block.interval[0] / DAY * auto.blocks / (auto.blocks - 1) + 1
-        )
+        days_needed = np.prod(block_sizes(block, settings), axis=0) * block.interval[0] / DAY + 1
         cells, offsets = state["cells"].copy(), np.zeros(left.shape)
         for entity in np.flatnonzero(has_work & (params["slots"] > 0) & ~np.isnan(block.seconds[0])).tolist():
             by_row = left[:, entity], block.moves[:, entity] / unit[entity], index[:, entity], firsts[:, entity]
             slots = int(params["slots"][entity])
             cells[entity], offsets[:, entity] = followed(cells[entity], by_row, slots, days_needed[entity])
-        block = with_accepted(block, offsets * unit * block.spread) if offsets.any() else block
+        block = with_accepted(block, offsets * unit * block.spread, params["centre"]) if offsets.any() else block
         return {"cells": cells, "slot": index[-1]}, block
 
     return Step(step, None, init, fit, stack_learnt) if settings.data.seasons else None

@@ -37,7 +37,8 @@ def make_step(settings: Settings) -> Step:
             values = np.where(absurd_readings(values, absurd), np.nan, values)
         clock = {"interval": np.array(median_step(seconds)), "last_second": np.array(seconds[-1])}
         found = counters.find_counters(values) if config.counters else np.empty(0, int)
-        return clock | {"sentinels": sentinels, "counters": found}, values
+        fastest = settings.auto.far * counters.high_rises(values[:, found])
+        return clock | {"sentinels": sentinels, "counters": found, "fastest": fastest}, values
 
     def init(params: Arrays) -> Arrays:
         return counters.init(params["counters"])
@@ -46,7 +47,7 @@ def make_step(settings: Settings) -> Step:
         values = block.values if block.mask.all() else np.where(block.mask, block.values, np.nan)
         values, rows = _without_sentinels(values, params["sentinels"]), block.position + np.arange(len(values))[:, None]
         clock = counters.in_rows(rows, block.seconds, params["interval"])
-        of_counters, readings = counters.as_rates(params["counters"], state, values, clock)
+        of_counters, readings = counters.as_rates(params["counters"], state, values, clock, params["fastest"])
         return state | of_counters, block._replace(
             mask=~np.isnan(values) if params["sentinels"].size else block.mask,
             readings=fill_with_constant(readings, config),

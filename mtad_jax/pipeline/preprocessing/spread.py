@@ -20,32 +20,46 @@ from mtad_jax.support.trees import Arrays
 _ONLY_DESCRIBED = ("set_aside", "set_aside_seconds")
 
 
-def _fit_widening(left: np.ndarray, season: np.ndarray, auto: Constants) -> np.ndarray:
-    """The intercept, slope and least value of a line from the expected value to a factor on the spread."""
+def _fit_widening(left: np.ndarray, season: np.ndarray, auto: Constants, of_core: bool = False) -> np.ndarray:
+    """The intercept, slope and least value of a line from the expected value to a factor on the spread.
+
+    `of_core` leaves out the tails, where faults lie, and takes the difference in spread as it finds it.
+    """
     line = np.tile([[1.0], [0.0], [1.0]], left.shape[1])
     if len(channels := np.flatnonzero(np.ptp(season, axis=0))):
         left, season = robust.sample(left)[:, channels], robust.sample(season)[:, channels]
         is_high = season > robust.quantiles(season, auto.floor, 1 - auto.floor).mean(0)
-        halves = [~is_high & ~np.isnan(left), is_high & ~np.isnan(left)]
-        levels = np.array([robust.mean(np.where(half, season, np.nan)) for half in halves])
-        spreads = np.array([robust.spread(np.where(half, left, np.nan), auto.tail) for half in halves]) + 1e-300
-        rows = np.min([half.sum(0) for half in halves], axis=0)
-        factors = np.maximum(spreads / spreads.max(0), auto.least_ratio) ** (rows / (rows + auto.slow_span))
+        halves = np.stack([~is_high & ~np.isnan(left), is_high & ~np.isnan(left)], axis=1)
+        levels, left = robust.mean(np.where(halves, season[:, None], np.nan)), np.where(halves, left[:, None], np.nan)
+        spreads = (robust.core_deviation(left) if of_core else robust.spread(left, auto.tail)) + 1e-300
+        ratios, rows = spreads / spreads.max(0), halves.sum(0).min(0)
+        tempered = np.maximum(ratios ** (rows / (rows + auto.slow_span)), auto.least_ratio)
+        factors = np.maximum(ratios, auto.floor) if of_core else tempered
         slope = (factors[1] - factors[0]) / np.where(levels[1] > levels[0], levels[1] - levels[0], np.inf)
         line[:, channels] = factors[0] - slope * levels[0], slope, factors.min(0)
     return line
 
 
-def _widening(line: np.ndarray, season: np.ndarray) -> np.ndarray:
-    intercept, slope, least = line.swapaxes(0, -2)
+def widening_at(line: np.ndarray, season: np.ndarray) -> np.ndarray:
+    """The factor on each spread. The lines' three numbers are along their last axis but one."""
+    intercept, slope, least = line[..., 0, :], line[..., 1, :], line[..., 2, :]
     return np.maximum(intercept + slope * season, least) if slope.any() else least
+
+
+def _faults(left: np.ndarray, season: np.ndarray, auto: Constants) -> np.ndarray:
+    """A busy hour is noisier without being faulty."""
+    if season.any():
+        line = _fit_widening(left, season, auto, of_core=True)
+        left = (left - robust.median(robust.sample(left))) / widening_at(line, season)
+    return find_faults(left, auto)
 
 
 def _learn(block: Block, entity: int, settings: Settings) -> tuple[Arrays, np.ndarray, np.ndarray]:
     """One entity's parameters, its readings without their faults, and the rows to learn from."""
     auto, window = settings.auto, settings.model.window
     readings, season, usable = block.readings[:, entity].copy(), block.season[:, entity], block.usable[:, entity]
-    faults, kept = find_faults(readings - season, auto) if settings.data.trim else np.empty((0, 3), int), usable.copy()
+    faults = _faults(readings - season, season, auto) if settings.data.trim else np.empty((0, 3), int)
+    kept = usable.copy()
     for start, stop, channel in faults.tolist():
         readings[start:stop, channel], kept[start:stop] = np.nan, False
     if len(faults) and len(window_ends(kept, window)) < max(len(window_ends(usable, window)) / 2, LEAST_WINDOWS):
@@ -53,7 +67,7 @@ def _learn(block: Block, entity: int, settings: Settings) -> tuple[Arrays, np.nd
 
     centre = robust.mean(left := readings - season)
     line = _fit_widening(left := left - centre, season, auto)
-    low, span, middle = Scaler.fit((left := left / _widening(line, season)) + centre)
+    low, span, middle = Scaler.fit((left := left / widening_at(line, season)) + centre)
     # A pattern that training kept to perfectly isn't held to perfection.
     wider = np.maximum(auto.least_ratio * np.ptp(season, axis=0) - span, 0)
     scaler = Scaler(low - wider / 2, span + wider, middle)
@@ -77,7 +91,7 @@ def make_step(settings: Settings) -> Step:
         return {"last_residual": params["median"] - params["mean"]}
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
-        widening, expected = _widening(params["widening"], block.season), block.season + params["mean"]
+        widening, expected = widening_at(params["widening"], block.season), block.season + params["mean"]
         with np.errstate(over="ignore"):
             left = fill_gaps((block.readings - expected) / widening, settings.data, state["last_residual"])
             deviation = clipped((left + (params["mean"] - params["low"])) / params["span"] - 0.5, 1e9)
@@ -88,6 +102,7 @@ def make_step(settings: Settings) -> Step:
         widening, spread, accepted = (part if part.ndim == left.ndim else repeated(part, len(left)) for part in factors)
         return {"last_residual": left[-1]}, block._replace(
             widening=widening,
+            widening_line=repeated(params["widening"], len(left)),
             accepted=accepted,
             spread=spread,
             deviation=deviation,

@@ -29,6 +29,7 @@ class EntityPanel {
     Object.assign(this, { name, events, chosen, entity: payload && unpacked(payload) });
     byId("entity").textContent = name ?? "";
     Object.assign(byId("nothing"), { textContent: note || "", hidden: !note });
+    Object.assign(byId("learnt"), { textContent: payload?.learnt ?? "", hidden: !payload?.learnt });
     byId("drawn").hidden = !payload;
     this.describe(chosen);
     return this.draw();
