@@ -20,6 +20,12 @@ from mtad_jax.support.trees import Arrays
 _FIELDS = 4  # of a cell: its accepted offset, and the size, first day and visits of a change that isn't accepted yet
 
 
+def _place(index: np.ndarray, slots: int | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first cell of that kind of day, and the slot in the day."""
+    days, slot = np.divmod(index, slots)
+    return KINDS_OF_DAY[1][days % 7] * slots, slot
+
+
 def _as_table(listed: np.ndarray, cells: int, channels: int) -> np.ndarray:
     table = np.zeros((_FIELDS, cells * channels))
     table[:, listed[0].astype(int)] = listed[1:]
@@ -30,6 +36,14 @@ def _as_list(table: np.ndarray) -> np.ndarray:
     flat = table.reshape(_FIELDS, -1)
     places = np.flatnonzero((flat[0] != 0) | (flat[-1] != 0))
     return np.vstack([places, flat[:, places]])
+
+
+def _marks(listed: np.ndarray, cells: int, channels: int) -> np.ndarray:
+    """2 for the cells in which an offset may apply, and 1 for those that only wait for their next visit."""
+    marks, places = np.zeros(cells, np.int8), listed[0].astype(int) // channels
+    marks[places] = 1
+    marks[np.add.outer(places[listed[1] != 0], (-1, 0, 1)).clip(0, cells - 1)] = 2
+    return marks
 
 
 def make_step(settings: Settings) -> Step | None:
@@ -51,7 +65,8 @@ def make_step(settings: Settings) -> Step | None:
 
     def init(params: Arrays) -> Arrays:
         entities = len(params["slots"])
-        return {"cells": ragged([np.empty((1 + _FIELDS, 0))] * entities), "slot": np.full(entities, -1)}
+        cells, marks = [np.empty((1 + _FIELDS, 0))] * entities, np.zeros((entities, 2 * auto.slots), np.int8)
+        return {"cells": ragged(cells), "marks": marks, "slot": np.full(entities, -1)}
 
     def visited(table: np.ndarray, left: np.ndarray, day: int, days_needed: float) -> np.ndarray:
         """Some cells after a day's visit, at which the readings lay `left` spreads from their first expectation."""
@@ -70,8 +85,8 @@ def make_step(settings: Settings) -> Step | None:
         """One entity's next cells, and its rows' offsets. `firsts` marks the rows that begin a slot."""
         left, moves, index, firsts = by_row
         table, offsets = _as_table(listed, 2 * slots, left.shape[1]), np.zeros(left.shape)
-        days, slot = np.divmod(index, slots)
-        start, near = KINDS_OF_DAY[1][days % 7] * slots, (-1, 0, 1) if slots == auto.slots else (0,)
+        days, (start, slot) = index // slots, _place(index, slots)
+        near = (-1, 0, 1) if slots == auto.slots else (0,)
         # Each row sees the table as the slots before it left it, so pieces end where that could matter.
         cuts = np.flatnonzero((np.diff(days) != 0) | (np.diff(index) < 0) | moves[1:].any(1)) + 1
         for rows in itertools.starmap(slice, itertools.pairwise([0, *cuts, len(index)])):
@@ -92,15 +107,19 @@ def make_step(settings: Settings) -> Step | None:
         left = block.deviation - params["centre"] - block.accepted / block.spread
         left = np.where(block.known, left / unit, np.nan)
         firsts = np.diff(index, axis=0, prepend=state["slot"][None]) != 0
-        has_work = ((np.abs(left) > auto.far).any(-1) & firsts).any(0) | [listed.size > 0 for listed in state["cells"]]
+        # Most entities have some cell listed, but few have one at this time of day.
+        marks = state["marks"][np.arange(len(unit)), sum(_place(index, np.maximum(params["slots"], 1)))]
+        is_far = (np.abs(left) > auto.far).any(-1)
+        has_work = (np.maximum(marks, is_far) + firsts > 1).any(0) | block.moves.any((0, 2))
         # A day more than a change of level needs, so that one is accepted as that.
         days_needed = np.prod(block_sizes(block, settings), axis=0) * block.interval[0] / DAY + 1
-        cells, offsets = state["cells"].copy(), np.zeros(left.shape)
+        cells, marks, offsets = state["cells"].copy(), state["marks"].copy(), np.zeros(left.shape)
         for entity in np.flatnonzero(has_work & (params["slots"] > 0) & ~np.isnan(block.seconds[0])).tolist():
             by_row = left[:, entity], block.moves[:, entity] / unit[entity], index[:, entity], firsts[:, entity]
             slots = int(params["slots"][entity])
             cells[entity], offsets[:, entity] = followed(cells[entity], by_row, slots, days_needed[entity])
+            marks[entity] = _marks(cells[entity], marks.shape[1], left.shape[2])
         block = with_accepted(block, offsets * unit * block.spread, params["centre"]) if offsets.any() else block
-        return {"cells": cells, "slot": index[-1]}, block
+        return {"cells": cells, "marks": marks, "slot": index[-1]}, block
 
     return Step(step, None, init, fit, stack_learnt) if settings.data.seasons else None
