@@ -34,7 +34,7 @@ def main() -> None:
     for name in arguments.constants:
         values = (type(usual := defaults[name])(usual * factor) for factor in (0.5, 2))
         changed[name, defaults[name]] = [figures(f"{name}={value}", {f"auto.{name}": value}) for value in values]
-        publish(base.out / "table.md", suite.constants_table(whole, changed))
+    publish(base.out / "table.md", suite.constants_table(whole, changed))
 
 
 if __name__ == "__main__":
