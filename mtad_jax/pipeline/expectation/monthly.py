@@ -20,7 +20,7 @@ def month_indices(clock: np.ndarray, grid: Grid) -> np.ndarray:
     """Slots since 1970 in months of 31 days, for each of the `ANCHORS`."""
     day, slot = np.divmod(np.clip(grid.slot_of(clock), 0, 10**6 * grid.slots), grid.slots)
     month, slots = day.astype("M8[D]").astype("M8[M]"), slots_a_day(grid)
-    first, last = ((month + later).astype("M8[D]").astype(int) - later for later in (0, 1))
+    first, last = ((month + np.timedelta64(later, "M")).astype("M8[D]").astype(int) - later for later in (0, 1))
     return (month.astype(int) * _DAYS + np.array([day - first, last - day])) * slots + slot * slots // grid.slots
 
 
