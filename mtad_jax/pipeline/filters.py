@@ -40,9 +40,14 @@ def blocks(position: int | np.ndarray, count: int, size: int | np.ndarray) -> It
         yield slice(start, stop), ended[stop - 1]
 
 
+def between(values: np.ndarray, low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:
+    """NumPy's `clip`, but several times as fast on a single row."""
+    return np.minimum(raised := np.maximum(values, low), high, out=raised)
+
+
 def clipped(values: np.ndarray, bound: float) -> np.ndarray:
-    """Within `bound` of 0. On a single row this is several times as fast as NumPy's `clip`."""
-    return np.minimum(np.maximum(values, -bound), bound)
+    """Within `bound` of 0."""
+    return between(values, -bound, bound)
 
 
 def repeated(values: np.ndarray, rows: int) -> np.ndarray:
@@ -52,7 +57,7 @@ def repeated(values: np.ndarray, rows: int) -> np.ndarray:
 
 def earlier(values: np.ndarray, previous: np.ndarray) -> np.ndarray:
     """What stood a row before each of the `values`."""
-    return np.concatenate([previous[None], values[:-1]])
+    return previous[None] if len(values) == 1 else np.concatenate([previous[None], values[:-1]])
 
 
 def nearer_to_zero(values: np.ndarray, baseline: np.ndarray) -> np.ndarray:

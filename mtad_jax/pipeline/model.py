@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mtad_jax.pipeline import lead_in
+from mtad_jax.pipeline.filters import between, earlier
 from mtad_jax.pipeline.preprocessing.scaling import Scaler, compressed, expanded
 from mtad_jax.pipeline.stacking import stack
 from mtad_jax.pipeline.step import Block, Step
@@ -22,7 +23,7 @@ def _clipped(rows: np.ndarray, params: Arrays, entities: int | slice = slice(Non
     if "bounds" not in params:
         return rows
     bounds = params["bounds"][entities]
-    return np.minimum(raised := np.maximum(rows, bounds[..., :1, :]), bounds[..., 1:, :], out=raised)
+    return between(rows, bounds[..., :1, :], bounds[..., 1:, :])
 
 
 def make_step(settings: Settings, scorer: FleetScorer) -> Step:
@@ -39,7 +40,7 @@ def make_step(settings: Settings, scorer: FleetScorer) -> Step:
     def fresh_starts(params: Arrays, state: Arrays, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Marks the rows that don't follow the one before them, be that training's last, and gives the last time."""
         timed = np.isfinite(block.seconds[0] + params["interval"]) & (kind == "bridge")
-        steps = block.seconds - np.concatenate([state["last_second"][None], block.seconds[:-1]])
+        steps = block.seconds - earlier(block.seconds, state["last_second"])
         fresh = timed & (steps > lead_in.LONGEST_STEP * params["interval"])
         fresh[0] |= (block.position == 0) & (~timed | (steps[0] <= 0))
         return fresh, np.where(timed, block.seconds[-1], state["last_second"])
@@ -83,7 +84,7 @@ def make_step(settings: Settings, scorer: FleetScorer) -> Step:
         if block.widening.size:
             predicted += (predicted - params["mean"][:, targets]) * (block.widening[..., targets] - 1)
         paper_score = error.sum(-1)
-        block = block._replace(
+        block = block.replace(
             residual=residual,
             views=scorer.model.views,
             levels=levels,

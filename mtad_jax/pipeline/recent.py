@@ -3,7 +3,7 @@
 import numpy as np
 
 from mtad_jax.pipeline import robust
-from mtad_jax.pipeline.step import Block
+from mtad_jax.pipeline.step import Patience
 from mtad_jax.settings import Settings
 from mtad_jax.support.trees import Arrays
 
@@ -16,11 +16,11 @@ def patience_rows(settings: Settings, interval: np.ndarray) -> np.ndarray:
     return np.maximum(np.fmin(auto.patience_seconds / interval, auto.patience_rows), auto.patience_least).astype(int)
 
 
-def block_sizes(block: Block, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-    """Each entity's rows a block, and the blocks that make a majority. A change may begin late in the first."""
-    patience = patience_rows(settings, block.interval[0])
+def in_blocks(settings: Settings, interval: np.ndarray) -> Patience:
+    """The majority has a block to spare, since a change may begin late in the first."""
+    patience = patience_rows(settings, interval)
     rows = -(-patience // (settings.auto.blocks - 1))
-    return rows, 1 - (-patience // rows)
+    return Patience(rows, 1 - (-patience // rows))
 
 
 def initial(shape: tuple[int, ...], settings: Settings) -> Arrays:

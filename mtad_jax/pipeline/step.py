@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,13 @@ from mtad_jax.support.trees import Arrays
 
 _UNSET = np.empty(0)
 LISTED = "listed"  # the one parameter of a step that learns nothing, by which a saved model names it
+
+
+class Patience(NamedTuple):
+    """How long a change must last in each entity: a `majority` of the latest blocks, of so many `rows` each."""
+
+    rows: np.ndarray
+    majority: np.ndarray
 
 
 class Evidence(NamedTuple):
@@ -28,7 +35,7 @@ def _places(views: tuple[View, ...], is_wanted: Callable[[View], bool]) -> np.nd
     return np.flatnonzero([*map(is_wanted, views)])
 
 
-class Block(NamedTuple):
+class Block:
     """Consecutive rows of some entities. Its arrays are (time, entity, ...), and each step fills or changes a few.
 
     A file is a long block, a tick is one row long, and many small entities are one wide block. In training, the
@@ -47,6 +54,7 @@ class Block(NamedTuple):
     readings: np.ndarray = _UNSET  # with counters as rates, and NaN for gaps
     wall_clock: np.ndarray = _UNSET  # `seconds`, as the local clock shows them
     interval: np.ndarray = _UNSET  # (time, entity): the seconds between training rows
+    patience: Patience = Patience(_UNSET, _UNSET)
     mode: np.ndarray = _UNSET  # (time, entity): whether a machine that has two modes is in the second
     season: np.ndarray = _UNSET  # the part of the readings that their mode, trend, seasons and new normal explain
     pattern: np.ndarray = _UNSET  # the part of `season` that comes back every day or week
@@ -58,7 +66,7 @@ class Block(NamedTuple):
     deviation: np.ndarray = _UNSET  # the rest with gaps filled, in training ranges from the middle
     scaled: np.ndarray = _UNSET  # the same, as the model reads it
     # From the conditions, by kind: 0, or for how many rows its cause has lasted, in each column or the whole entity
-    conditions: dict[str, np.ndarray] = {}  # noqa: RUF012
+    conditions: Arrays = {}  # noqa: RUF012
     # From the model
     residual: np.ndarray = _UNSET  # (time, entity, view, target)
     views: tuple[View, ...] = ()
@@ -68,7 +76,7 @@ class Block(NamedTuple):
     expected: np.ndarray = _UNSET  # (time, entity, target), in the data's own units
     paper_score: np.ndarray = _UNSET
     contribution: np.ndarray = _UNSET  # (time, entity, target), which adds up to the score
-    parts: dict[str, np.ndarray] = {}  # what each kind of evidence adds to the score  # noqa: RUF012
+    parts: Arrays = {}  # of the score, by kind of evidence  # noqa: RUF012
     # From calibration, which replaces those last two
     lasting: np.ndarray = _UNSET  # the levels and relations among the residuals, without their creep
     steadiness: np.ndarray = _UNSET  # from 0 to 1: how far each of those counts, given how it wandered in training
@@ -78,6 +86,9 @@ class Block(NamedTuple):
     # From the threshold
     threshold: np.ndarray = _UNSET
 
+    def __init__(self, *first_fields: Any, **fields: Any) -> None:
+        self.__dict__ = dict(zip(Block.__annotations__, first_fields, strict=False)) | _known(fields)
+
     @property
     def score(self) -> np.ndarray:
         return self.contribution.astype(np.float32, copy=False).sum(-1, dtype=float)
@@ -86,10 +97,25 @@ class Block(NamedTuple):
         """Those views' residuals. The choice is cached, so `is_wanted` mustn't be made anew for each call."""
         return self.residual.take(_places(self.views, is_wanted), 2)
 
+    def replace(self, **changes: Any) -> "Block":
+        """A copy with those fields changed. A named tuple's would take much of a single row's time."""
+        copy = object.__new__(Block)
+        copy.__dict__ = self.__dict__ | _known(changes)
+        return copy
+
     def rows(self, rows: slice) -> "Block":
         """Some of the rows, of a block that hasn't reached the conditions."""
-        arrays = {name: part[rows] for name, part in self._asdict().items() if isinstance(part, np.ndarray)}
-        return Block(**arrays | {"position": self.position + rows.start})  # type: ignore[arg-type]
+        arrays = {name: part[rows] for name, part in vars(self).items() if isinstance(part, np.ndarray)}
+        return self.replace(**arrays | {"position": self.position + rows.start})
+
+
+_FIELDS = frozenset(Block.__annotations__)
+
+
+def _known(fields: dict[str, Any]) -> dict[str, Any]:
+    if not _FIELDS.issuperset(fields):
+        raise TypeError(f"a block has no field named {min(fields.keys() - _FIELDS)}.")
+    return fields
 
 
 class Step(NamedTuple):

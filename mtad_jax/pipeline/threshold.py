@@ -41,11 +41,11 @@ def make_step(settings: Settings) -> Step:
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         if config.name in LOOKS_AHEAD:  # detection applies such a rule once all the scores are in
-            return state, block._replace(threshold=np.full(block.contribution.shape[:2], np.inf))
+            return state, block.replace(threshold=np.full(block.contribution.shape[:2], np.inf))
         if "level" in params:
-            return state, block._replace(threshold=params["level"][None].repeat(len(block.contribution), 0))
+            return state, block.replace(threshold=params["level"][None].repeat(len(block.contribution), 0))
         by_entity = zip(params["rule"], state["rule"], block.score.T.tolist(), strict=True)
         states, thresholds = zip(*(rule.advance(before, scores) for rule, before, scores in by_entity), strict=True)
-        return {"rule": ragged(states)}, block._replace(threshold=np.array(thresholds).T)
+        return {"rule": ragged(states)}, block.replace(threshold=np.array(thresholds).T)
 
     return Step(step, init=init, fit_transform=fit, stack=stack_rules)

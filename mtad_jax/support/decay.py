@@ -41,6 +41,8 @@ def decayed_sums(
     >>> decayed_sums(np.array([4, 0, 1]), 0.5, previous=8).tolist()
     [8.0, 4.0, 3.0]
     """
+    if len(values) == 1:
+        return (values + kept * np.asarray(previous, dtype)).astype(dtype, copy=False)
     flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
     start: np.ndarray = np.broadcast_to(previous, values.shape[1:]).astype(dtype).ravel()
     if not values.size:

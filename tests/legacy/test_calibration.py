@@ -36,7 +36,7 @@ def block_of(residual, views=VIEWS):
 def of_the_entity(block):
     evidence = [one._replace(level=one.level[:, 0], blame=one.blame[:, 0]) for one in block.evidence]
     arrays = {name: part[:, 0] for name in ("residual", "blame", "contribution") if (part := getattr(block, name)).size}
-    return block._replace(evidence=evidence, **arrays)
+    return block.replace(evidence=evidence, **arrays)
 
 
 def steps_of(name, **fields):
@@ -112,7 +112,7 @@ def test_weighing_follows_its_formula():
 
 def test_masking_silences_filled_readings():
     known = noise(9)[:, 0] > 0
-    found = run(steps_of("masking"), [{"masking": {}}], block_of(noise(9, 1))._replace(known=known[:, None])).residual[
+    found = run(steps_of("masking"), [{"masking": {}}], block_of(noise(9, 1)).replace(known=known[:, None])).residual[
         :, 0
     ]
     assert ((found != 0) == known[:, None]).all()

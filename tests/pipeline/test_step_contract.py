@@ -85,13 +85,15 @@ def cut(block, rows=slice(0, None), entities=slice(None)):
         Evidence(view, part(level), part(blame), spread[entities] if np.ndim(spread) else spread)
         for view, level, blame, spread in block.evidence
     )
-    bare = jax.tree.map(part, block._replace(views=(), evidence=()))
-    return bare._replace(position=block.position[entities] + rows.start, views=block.views, evidence=evidence)
+    bare = Block(**jax.tree.map(part, vars(block.replace(views=(), evidence=()))))
+    by_entity = {"position": block.position[entities] + rows.start, "views": block.views, "evidence": evidence}
+    patience = jax.tree.map(lambda array: array[entities] if array.size else array, block.patience)
+    return bare.replace(**by_entity, patience=patience)
 
 
 def outputs(block):
     levels = [(evidence.level, evidence.blame) for evidence in block.evidence]
-    return to_arrays(block._replace(position=None, values=None, views=(), evidence=levels))
+    return to_arrays(vars(block.replace(position=None, values=None, views=(), evidence=levels, patience=None)))
 
 
 def assert_same(found, expected, tolerance=1e-4):
@@ -151,7 +153,7 @@ def test_no_row_depends_on_a_later_one(fleet, name):
     def with_another_end(array):
         return np.concatenate([array[:123], array[:122:-1]]) if np.ndim(array) > 1 else array
 
-    other = jax.tree.map(with_another_end, block._replace(views=()))._replace(views=block.views)
+    other = Block(**jax.tree.map(with_another_end, vars(block.replace(views=())))).replace(views=block.views)
     found, expected = (cut(through(step, params, rows)[1], slice(0, 123)) for rows in (other, block))
     assert_same(outputs(found), outputs(expected), 1e-6)
 
@@ -169,5 +171,5 @@ def test_a_saved_state_goes_on_exactly(fleet, name):
 @pytest.mark.parametrize("filler", [0.25, 7.0, -np.inf])
 def test_masked_cells_change_nothing(fleet, name, filler):
     step, params, block = walk(fleet)[name]
-    other = block._replace(values=np.where(block.mask, block.values, filler))
+    other = block.replace(values=np.where(block.mask, block.values, filler))
     assert_same(*(outputs(through(step, params, rows)[1]) for rows in (other, block)), 0)

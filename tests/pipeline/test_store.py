@@ -183,7 +183,7 @@ def test_a_model_runs_only_its_own_steps_and_needs_them_all(tmp_path, monkeypatc
     train, rows = {"a": waves(120)}, waves(50, start=120)
     before, steps = tiny_fleet("linear", train), step_registry.CALIBRATION["forecasts"]
     expected = score_rows(before, "a", rows).score
-    doubling = Step(lambda params, state, block: (state, block._replace(contribution=2 * block.contribution)))
+    doubling = Step(lambda params, state, block: (state, block.replace(contribution=2 * block.contribution)))
     with monkeypatch.context() as patch:
         patch.setitem(
             sys.modules, "mtad_jax.legacy.calibration.doubling", SimpleNamespace(make_step=lambda _: doubling)

@@ -18,6 +18,6 @@ def make_step(settings: Settings) -> Step:
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         blame = ewma(block.residual**2 / params["blame_scale"], _SPANS[settings.scoring.stages], state["blame"])
-        return {"blame": blame[-1]}, block._replace(blame=blame)
+        return {"blame": blame[-1]}, block.replace(blame=blame)
 
     return Step(step, fit, lambda params: {"blame": np.zeros(params["blame_scale"].shape)})

@@ -22,6 +22,6 @@ def make_step(settings: Settings) -> Step | None:
         # Clipped, so that large errors count for no more than small ones.
         bias = ewma(np.clip(block.residual[:, :, 0], -1, 1), _SPAN, state["bias"])
         added = Evidence(_VIEW, root_mean_square(bias), bias**2, _LEAST_SPREAD)
-        return {"bias": bias[-1]}, block._replace(evidence=(*block.evidence, added))
+        return {"bias": bias[-1]}, block.replace(evidence=(*block.evidence, added))
 
     return Step(step, init=init) if settings.scoring.watch_bias else None

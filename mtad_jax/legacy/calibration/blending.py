@@ -67,6 +67,6 @@ def make_step(settings: Settings) -> Step:
                 lacking = params["usual_score"] + evidence.view.weight - parts.sum(-1)
                 parts[..., index] = evidence.level * np.maximum(lacking, 0)
             reblamed.append(evidence._replace(blame=evidence.blame * surprise) if evidence.view.floor else evidence)
-        return state, shared_out(block._replace(evidence=tuple(reblamed)), list(parts.transpose(2, 0, 1)))
+        return state, shared_out(block.replace(evidence=tuple(reblamed)), list(parts.transpose(2, 0, 1)))
 
     return Step(step, fit)

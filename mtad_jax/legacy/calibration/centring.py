@@ -13,6 +13,6 @@ def make_step(settings: Settings) -> Step:
         return {"centre": block.residual.mean(0, dtype=float) * signed[:, None]}
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
-        return state, block._replace(residual=block.residual - params["centre"])
+        return state, block.replace(residual=block.residual - params["centre"])
 
     return Step(step, fit)

@@ -62,10 +62,10 @@ def make_step(settings: Settings) -> Step:
                 from_the_others = _learn(np.delete(errors, rows, 1), floor, config)
                 held_out[rows, :, view] = _whitened(errors[:, rows], *from_the_others).swapaxes(0, 1)
         params = {name: np.stack(views, 1) for name, *views in zip(_LEARNT, *learnt, strict=True)}
-        return params, block._replace(residual=held_out)
+        return params, block.replace(residual=held_out)
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         whitened = _whitened(block.residual.transpose(1, 2, 0, 3), *(params[name] for name in _LEARNT))
-        return state, block._replace(residual=whitened.transpose(2, 0, 1, 3))
+        return state, block.replace(residual=whitened.transpose(2, 0, 1, 3))
 
     return Step(step, fit_transform=fit)

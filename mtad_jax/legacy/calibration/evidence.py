@@ -19,7 +19,7 @@ def root_mean_square(values: np.ndarray) -> np.ndarray:
 def where_signed(block: Block, changed: np.ndarray) -> Block:
     """With `changed` as the residual, except in the views that hold distances."""
     signed = np.array([view.signed for view in block.views])
-    return block._replace(residual=np.where(signed[:, None], changed, block.residual))
+    return block.replace(residual=np.where(signed[:, None], changed, block.residual))
 
 
 def smoothed(
@@ -53,4 +53,4 @@ def shared_out(block: Block, parts: Sequence[np.ndarray]) -> Block:
         blame = evidence.blame + 1e-12
         contribution += blame * (part / blame.sum(-1))[..., None]
     names = (evidence.view.name for evidence in block.evidence)
-    return block._replace(contribution=contribution, parts=dict(zip(names, parts, strict=True)))
+    return block.replace(contribution=contribution, parts=dict(zip(names, parts, strict=True)))

@@ -33,7 +33,7 @@ def _watched(block: Block) -> np.ndarray:
 
 def _without_evidence(block: Block) -> Block:
     nothing = np.zeros_like(block.residual[:, :, 0])
-    return block._replace(evidence=(*block.evidence, Evidence(_VIEW, nothing[..., 0], nothing, 0.0)))
+    return block.replace(evidence=(*block.evidence, Evidence(_VIEW, nothing[..., 0], nothing, 0.0)))
 
 
 def _crept_to(level: np.ndarray, means: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,6 +95,6 @@ def make_step(settings: Settings) -> Step | None:
         beyond = beyond.max(-2)
         level = np.minimum(np.maximum((beyond.max(-1) - 1) / (_FULL_AT - 1), 0), 1)
         added = Evidence(_VIEW, level, np.square(np.square(np.minimum(beyond, 1e3))), 0.0)
-        return state, block._replace(evidence=(*block.evidence, added))
+        return state, block.replace(evidence=(*block.evidence, added))
 
     return Step(step, init=init, fit_transform=fit) if config.watch_limits else None

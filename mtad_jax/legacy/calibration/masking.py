@@ -7,6 +7,6 @@ from mtad_jax.support.trees import Arrays
 
 def make_step(settings: Settings) -> Step:
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
-        return state, block if block.known.all() else block._replace(residual=block.residual * block.known[:, :, None])
+        return state, block if block.known.all() else block.replace(residual=block.residual * block.known[:, :, None])
 
     return Step(step)

@@ -21,7 +21,7 @@ def _split(block: Block) -> tuple[list[View], np.ndarray, Block]:
     is_novel = np.array([view.floor is not None for view in block.views])
     others = tuple(view for view in block.views if view.floor is None)
     novel = [view for view in block.views if view.floor is not None]
-    rest = block._replace(residual=block.residual.compress(~is_novel, -2), views=others)
+    rest = block.replace(residual=block.residual.compress(~is_novel, -2), views=others)
     return novel, block.residual.compress(is_novel, -2), rest
 
 
@@ -39,7 +39,7 @@ def make_step(settings: Settings) -> Step:
         squares = (means / scale).transpose(2, 0, 1, 3)
         squares *= squares
         added = map(Evidence, views, np.sqrt(squares.mean(-1)), squares, [LEAST_SPREAD] * len(views))
-        return state | {"novelty": means[-1]}, rest._replace(evidence=(*block.evidence, *added))
+        return state | {"novelty": means[-1]}, rest.replace(evidence=(*block.evidence, *added))
 
     def fit(block: Block) -> tuple[Arrays, Block]:
         views, residual, _ = _split(block)

@@ -27,6 +27,6 @@ def make_step(settings: Settings) -> Step:
         level, (slow, quick) = smoothed(_sizes(block.residual), before, settings.scoring, targets)
         # The first view alone blames, because a forecast from all channels spreads one's fault over the others.
         lead = Evidence(_VIEW, level, block.blame[:, :, 0], params["least_error_spread"])
-        return {"error": slow, "recent_error": quick}, block._replace(evidence=(lead, *block.evidence))
+        return {"error": slow, "recent_error": quick}, block.replace(evidence=(lead, *block.evidence))
 
     return Step(step, fit, lambda params: dict.fromkeys(("error", "recent_error"), params["usual_error"]))

@@ -75,7 +75,7 @@ def make_step(settings: Settings) -> Step | None:
             )
             sizes, echoes[entity] = discount(sizes_of(block, entity), int(period), ceiling, echoes[entity])
             errors[:] = np.sign(errors) * sizes.reshape(errors.shape)
-        return {"echoes": echoes}, block._replace(residual=residual)
+        return {"echoes": echoes}, block.replace(residual=residual)
 
     def learn(block: Block, entity: int) -> Arrays:
         if not (period := find_period(np.abs(block.residual[:, entity, 0]))):

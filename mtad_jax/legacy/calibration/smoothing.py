@@ -22,7 +22,7 @@ def make_step(settings: Settings) -> Step:
             level, last = smoothed(norms[..., index], before, settings.scoring, block.residual.shape[-1], span)
             slow[:, index], quick[:, index] = last
             added.append(Evidence(view, level, block.blame[:, :, index], LEAST_SPREAD))
-        return {"level": slow, "recent": quick}, block._replace(evidence=(*block.evidence, *added))
+        return {"level": slow, "recent": quick}, block.replace(evidence=(*block.evidence, *added))
 
     def fit(block: Block) -> tuple[Arrays, Block]:
         params = {"usual": np.median(root_mean_square(block.residual), axis=0)}

@@ -31,6 +31,6 @@ def make_step(settings: Settings) -> Step:
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         whitened = block.residual.transpose(1, 2, 0, 3) @ params["whitener"]
-        return state, block._replace(residual=whitened.transpose(2, 0, 1, 3))
+        return state, block.replace(residual=whitened.transpose(2, 0, 1, 3))
 
     return Step(step, fit)

@@ -78,7 +78,7 @@ def make_step(settings: Settings) -> Step:
         by_entity = zip(values, block.seconds.T, block.usable.T, strict=True)
         learnt, rows = zip(*(_learn(*entity, config, settings.model.window) for entity in by_entity), strict=True)
         fields: Any = {name: side_by_side([entity[name] for entity in rows]) for name in rows[0]}
-        return stack(learnt, unpadded=None), block._replace(deviation=fields["scaled"] - 0.5, **fields)
+        return stack(learnt, unpadded=None), block.replace(deviation=fields["scaled"] - 0.5, **fields)
 
     def init(params: Arrays) -> Arrays:
         return counters.init(params["counters"]) | phase.init(len(params["low"])) | {"last_reading": params["median"]}
@@ -94,7 +94,7 @@ def make_step(settings: Settings) -> Step:
         with np.errstate(over="ignore"):
             deviation = ((plain - params["low"]) / params["span"] - 0.5).clip(-1e9, 1e9)
         scaled = Scaler(params["low"], params["span"], params["median"]).scale(plain)
-        passed_on = block._replace(readings=readings, season=season, deviation=deviation, scaled=scaled)
+        passed_on = block.replace(readings=readings, season=season, deviation=deviation, scaled=scaled)
         return state | of_counters | of_phase | {"last_reading": plain[-1]}, passed_on
 
     return Step(step, None, init, fit, _stack, looks_ahead=config.fill == "linear")

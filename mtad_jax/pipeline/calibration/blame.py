@@ -30,7 +30,7 @@ def make_step(settings: Settings) -> Step:
         blame = np.maximum(blame - np.float32(auto.knee**2), np.float32(auto.tail) * blame) + np.float32(1e-12)
         score = sum(block.parts.values())
         contribution = blame * (score / blame.sum(-1)).astype(np.float32)[..., None]
-        return {"surprise": surprise[-1]}, block._replace(contribution=contribution)
+        return {"surprise": surprise[-1]}, block.replace(contribution=contribution)
 
     def fit(block: Block) -> Arrays:
         """A quiet channel that moves is to blame, even if its floor keeps it from raising the alert."""

@@ -47,7 +47,7 @@ def make_step(settings: Settings) -> Step:
         baselines = [by_row := state["baseline"], *(_followed(params, by_row, sums, counts) if len(sums) else ())]
         if len(given) > 1:
             by_row = np.array(baselines)[np.add.outer(np.arange(len(given)), into) // size, np.arange(len(into))]
-        return {"baseline": baselines[-1], "sum": total, "count": count}, block._replace(
+        return {"baseline": baselines[-1], "sum": total, "count": count}, block.replace(
             lasting=nearer_to_zero(given, by_row), steadiness=repeated(params["steadiness"], len(given))
         )
 

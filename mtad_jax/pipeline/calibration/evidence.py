@@ -115,7 +115,7 @@ def make_step(settings: Settings) -> Step:
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         terms = _terms(auto, state := dict(state), block, params["channels"])
         parts = parts_of(params, state, block, terms)
-        return state, block._replace(parts={name: level / params["alert_level"] for name, level in parts})
+        return state, block.replace(parts={name: level / params["alert_level"] for name, level in parts})
 
     def fit(block: Block) -> tuple[Arrays, Block]:
         is_scored = block.known.max(0) | ~block.known.max((0, 2))[:, None]
@@ -132,6 +132,6 @@ def make_step(settings: Settings) -> Step:
         margin = auto.restlessness * (reach - usual) + auto.margin / params["channels"] ** auto.margin_power
         params["alert_level"] = high + margin * robust.uncertainty(len(block.residual), auto.slow_span) ** 0.5
         params["usual_parts"] = np.median([level for _, level in parts], axis=1).T / params["alert_level"][:, None]
-        return params, block._replace(parts={name: level / params["alert_level"] for name, level in parts})
+        return params, block.replace(parts={name: level / params["alert_level"] for name, level in parts})
 
     return Step(step, init=init, fit_transform=fit)

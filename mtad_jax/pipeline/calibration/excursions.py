@@ -22,6 +22,6 @@ def make_step(settings: Settings) -> Step:
         level = ewma(tame, auto.quick_span, state["level"], np.float32)
         calm = run_lengths((np.abs(level) <= auto.far) & (np.abs(tame) < auto.wild), state["calm"])
         calm = np.minimum(calm, _LONG_AGO)
-        return {"level": level[-1], "calm": calm[-1]}, block._replace(calm=calm)
+        return {"level": level[-1], "calm": calm[-1]}, block.replace(calm=calm)
 
     return Step(step, init=init)

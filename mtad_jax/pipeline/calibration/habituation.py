@@ -34,7 +34,7 @@ def make_step(settings: Settings) -> Step:
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         residual, normal = np.empty_like(block.residual), state["normal"]
-        size, majority = recent.block_sizes(block, settings)
+        size, majority = block.patience
         for rows, ended in blocks(block.position, len(residual), size):
             if (moved := block.moves[rows.start] != 0).any():  # a new level has explained what went before it
                 state = state | {"means": state["means"] * ~moved[:, None, None, None]}
@@ -45,6 +45,6 @@ def make_step(settings: Settings) -> Step:
             state = recent.added(state, moments, block.known[rows, :, None, None], ended)
             if ended.any():
                 normal = normal_of(state["means"], majority, params)
-        return state | {"normal": normal}, block._replace(residual=residual)
+        return state | {"normal": normal}, block.replace(residual=residual)
 
     return Step(step, init=init, fit_transform=fit)

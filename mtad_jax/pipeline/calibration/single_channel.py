@@ -135,6 +135,6 @@ def make_step(settings: Settings) -> Step:
         level = np.where(worst < 1, np.minimum(worst, 1) ** 4, 1 + np.log(np.maximum(worst, 1)) * auto.growth)
         lift, blame = np.maximum(level - block.score, 0), np.square(np.square(np.minimum(ratios, 1e3))) + 1e-12
         contribution = block.contribution + blame * (lift / blame.sum(-1)).astype(np.float32)[..., None]
-        return state, block._replace(contribution=contribution, parts=block.parts | {LIMITS: lift})
+        return state, block.replace(contribution=contribution, parts=block.parts | {LIMITS: lift})
 
     return Step(step, init=init, fit_transform=fit)

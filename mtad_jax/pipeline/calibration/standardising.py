@@ -47,7 +47,7 @@ def make_step(settings: Settings) -> Step:
             sources[:, :, 0] = held_out[-len(sources) :]
         unseen = ~known.max(0)[:, 0]
         centre[:, 0][unseen] = block.levels.mean(0)[unseen]
-        return {"centre": centre, "scale": scale}, block._replace(residual=np.nan_to_num(sources), views=views)
+        return {"centre": centre, "scale": scale}, block.replace(residual=np.nan_to_num(sources), views=views)
 
     def init(params: Arrays) -> Arrays:
         return {"excess": np.zeros_like(params["scale"][:, 0])}
@@ -56,6 +56,6 @@ def make_step(settings: Settings) -> Step:
         standard = (_sources(block, state["excess"]) - params["centre"]) / params["scale"]
         if not block.known.all():  # a reading that was filled in is no evidence
             standard *= block.known[:, :, None]
-        return {"excess": block.excess[-1]}, block._replace(residual=standard, views=(LEVEL, *block.views))
+        return {"excess": block.excess[-1]}, block.replace(residual=standard, views=(LEVEL, *block.views))
 
     return Step(step, init=init, fit_transform=fit)

@@ -48,10 +48,10 @@ def condition(
     """
 
     def fit_transform(block: Block) -> tuple[Arrays, Block]:
-        return fit(block._replace(mask=block.mask & block.usable[..., None])), block
+        return fit(block.replace(mask=block.mask & block.usable[..., None])), block
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         state, rows = lasted(params, state, block)
-        return state, block._replace(conditions=block.conditions | {kind: rows})
+        return state, block.replace(conditions=block.conditions | {kind: rows})
 
     return Step(step, init=init, fit_transform=fit_transform)

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from mtad_jax.pipeline.conditions.interface import Occurrence, condition
+from mtad_jax.pipeline.filters import earlier
 from mtad_jax.pipeline.stacking import stack
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import Settings
@@ -25,7 +26,7 @@ def _learn(seconds: np.ndarray) -> Arrays:
 
 
 def _lasted(is_local: bool, params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, np.ndarray]:
-    before = np.concatenate([state["last"][None], block.seconds[:-1]])
+    before = earlier(block.seconds, state["last"])
     if (ends := block.seconds - before > params["limit"]).any() and is_local:  # only those times jump
         ends &= ~is_clock_change(np.nan_to_num(before), np.nan_to_num(block.seconds), params["interval"])
     return {"last": block.seconds[-1]}, 2 * ends  # it began at the row before

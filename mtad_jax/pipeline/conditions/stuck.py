@@ -3,7 +3,7 @@
 import numpy as np
 
 from mtad_jax.pipeline.conditions.interface import Occurrence, condition
-from mtad_jax.pipeline.filters import forward_filled, run_lengths
+from mtad_jax.pipeline.filters import earlier, forward_filled, run_lengths
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import Settings
 from mtad_jax.support.trees import Arrays
@@ -27,7 +27,7 @@ def _init(params: Arrays) -> Arrays:
 def _lasted(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, np.ndarray]:
     """A gap neither ends the repeats nor counts as one."""
     held = forward_filled(block.values, block.mask, state["last"])
-    repeats = run_lengths(held == np.concatenate([state["last"][None], held[:-1]]), state["repeats"], block.mask)
+    repeats = run_lengths(held == earlier(held, state["last"]), state["repeats"], block.mask)
     empty = run_lengths(~block.mask, state["empty"])
     holds = (repeats >= params["limit"]) & (empty <= _LONGEST_GAP)
     return {"last": held[-1], "repeats": repeats[-1], "empty": empty[-1]}, (repeats + 1) * holds

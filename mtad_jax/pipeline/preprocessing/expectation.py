@@ -10,7 +10,7 @@ from mtad_jax.pipeline.expectation.cycles import look_up, stack_profiles
 from mtad_jax.pipeline.expectation.period import find_period
 from mtad_jax.pipeline.expectation.trend import fit_slopes
 from mtad_jax.pipeline.expectation.weekly import Grid, fit_week, hull
-from mtad_jax.pipeline.filters import clipped, earlier
+from mtad_jax.pipeline.filters import between, clipped, earlier
 from mtad_jax.pipeline.lead_in import LONGEST_STEP
 from mtad_jax.pipeline.stacking import ragged, side_by_side, stack
 from mtad_jax.pipeline.step import Block, Step
@@ -71,8 +71,7 @@ def _of_time(left: np.ndarray, block: Block, grid: Grid, settings: Settings) -> 
     week, weekly = week_of(left - since * (slopes := slopes_of(left)))
     if week and (hidden := slopes_of(left - weekly) * (slopes == 0)).any():
         week, weekly = week_of(left - since * (slopes := slopes + hidden))
-    if (swell := _fit_swell(left - since * slopes, weekly, slopes, since)).any():
-        rest = left - since * slopes
+    if (swell := _fit_swell(rest := left - since * slopes, weekly, slopes, since)).any():
         week, weekly = week_of((rest - robust.mean(rest)) / _growth(swell, since))
         weekly *= _growth(swell, since)
     explained, learnt = weekly + since * slopes, _prefixed("week", week)
@@ -142,7 +141,7 @@ def make_step(settings: Settings) -> Step:
             for entity in range(len(block.position))
         )
         learnt, explained, mode = zip(*(_learn(entity, settings) for entity in alone), strict=True)
-        return stack(learnt, unpadded=None), block._replace(season=side_by_side(explained), mode=side_by_side(mode))
+        return stack(learnt, unpadded=None), block.replace(season=side_by_side(explained), mode=side_by_side(mode))
 
     def init(params: Arrays) -> Arrays:
         entities = len(params["slots"])
@@ -155,12 +154,16 @@ def make_step(settings: Settings) -> Step:
         phases, rows = state["phases"].copy(), block.position + np.arange(len(left))[:, None]
         has_no_clock = np.isnan(block.seconds[0]) | ~params["is_timed"]
         for entity in has_no_clock.nonzero()[0].tolist():
+            is_read = phase.rows_read(rows[:, entity], count := int(params["week_length"][entity]), settings.auto)
+            if len(phases[entity]) == count and not is_read.any():
+                slots[:, entity] += phases[entity].argmin()
+                continue
             if not len(channels := ((first := params["week_first"][entity]) >= 0).nonzero()[0]):
                 continue
-            low, high = params["week"][0].take(first[channels] + np.arange(params["week_length"][entity])[:, None], 1)
+            low, high = params["week"][0].take(first[channels] + np.arange(count)[:, None], 1)
             noise = params["noise"][entity, channels]
             readings = clipped(left[:, entity, channels] / noise, 1e9)
-            given = (low + high) / (2 * noise), readings, slots[:, entity], rows[:, entity]
+            given = (low + high) / (2 * noise), readings, slots[:, entity], is_read
             phases[entity], shifts = phase.best_shifts(phases[entity], *given, settings.auto)
             slots[:, entity] += shifts
         return {"phases": phases}
@@ -180,12 +183,13 @@ def make_step(settings: Settings) -> Step:
     ) -> tuple[Arrays, np.ndarray]:
         def expected(slots: np.ndarray) -> np.ndarray:
             low, high = look_up(params, "week", slots)
-            return np.where(np.isnan(left), (low + high) / 2, np.minimum(np.maximum(left, low), high))
+            return np.where(np.isnan(left), (low + high) / 2, between(left, low, high))
 
         grid, is_changing = Grid(params["slots"], params["origin"]), changing(params, state, block)
         after = searched(params, state, block, left, slots := grid.slot_of(clock)) | {"last_second": block.seconds[-1]}
-        if not (changed := np.logical_or.accumulate(is_changing) | state["changed"]).any():
+        if not (is_changing | state["changed"]).any():
             return after, expected(slots)
+        changed = np.logical_or.accumulate(is_changing) | state["changed"]
         shifted = np.array(
             [expected(slots), *(expected(grid.slot_of(clock + shift)) for shift in clock_changes.SHIFTS[1:])]
         )
@@ -221,6 +225,6 @@ def make_step(settings: Settings) -> Step:
             left = (block.readings - season - params["centre"]) / growth
             changes, pattern = of_week(params, state, block, left, clock)
             season, after = season + (pattern := pattern * growth), after | changes
-        return after, block._replace(season=season, pattern=pattern, mode=mode)
+        return after, block.replace(season=season, pattern=pattern, mode=mode)
 
     return Step(step, None, init, fit, lambda entities: _stack(entities, settings.model.channels))

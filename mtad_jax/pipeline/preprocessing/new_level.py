@@ -6,7 +6,7 @@ Such a change has a `level`. Where they explain more, it also has a `gain` on th
 import numpy as np
 
 from mtad_jax.pipeline import recent, robust
-from mtad_jax.pipeline.filters import blocks
+from mtad_jax.pipeline.filters import between, blocks
 from mtad_jax.pipeline.preprocessing.scaling import compressed
 from mtad_jax.pipeline.preprocessing.spread import widening_at
 from mtad_jax.pipeline.step import Block, Step
@@ -33,7 +33,7 @@ def with_accepted(block: Block, change: np.ndarray, centre: np.ndarray) -> Block
     accepted, widening = block.accepted + change, widening_at(block.widening_line, season := block.season + change)
     narrowing = widening_at(block.widening_line, season - accepted) / widening
     scaled = compressed((block.deviation - centre - accepted / block.spread) * narrowing + centre + 0.5)
-    return block._replace(season=season, accepted=accepted, scaled=scaled, widening=widening)
+    return block.replace(season=season, accepted=accepted, scaled=scaled, widening=widening)
 
 
 def _left_by(moments: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,8 +76,8 @@ def _next_change(
 
 def _new_or_old(left: np.ndarray, change: np.ndarray, far: np.ndarray) -> np.ndarray:
     """The offset while training's level is normal too. Between two near levels all is, or a slow channel would jump."""
-    between = np.minimum(np.maximum(left, np.minimum(change, 0)), np.maximum(change, 0))
-    return np.where(np.abs(change) < 2 * far, between, change * (np.abs(left) >= far))
+    near = between(left, np.minimum(change, 0), np.maximum(change, 0))
+    return np.where(np.abs(change) < 2 * far, near, change * (np.abs(left) >= far))
 
 
 def make_step(settings: Settings) -> Step:
@@ -105,7 +105,7 @@ def make_step(settings: Settings) -> Step:
         given = moments, before[:, may_change], least[entity, channel], majority[entity]
         after[:, may_change] = _next_change(*given, auto)
         away = residuals[:, -1] - level - gain * state["means"][:, -1, 1]
-        was_back = (np.abs(residuals[:, -1]) < np.abs(away)) & (state["unseen"] < auto.grace * auto.blocks)
+        was_back = (np.abs(residuals[:, -1]) < np.abs(away)) & (state["unseen"] < auto.grace * majority[:, None, None])
         unseen = np.where(closed, np.where(was_back | (level * after[0] == 0), 0, state["unseen"] + 1), state["unseen"])
         # Rows that are back had no offset to lose, and a line that goes on is no move.
         moved = (after[0] - level) * ~was_back * (slope * after[2] == 0)
@@ -117,20 +117,20 @@ def make_step(settings: Settings) -> Step:
         moments = np.array([left, pattern, left * left, left * pattern, pattern * pattern]).transpose(1, 2, 0, 3)
         known = block.known[:, :, None] & (mode[..., None] == np.arange(state["level"].shape[1]))[..., None]
         offsets, moves, entities = np.zeros(left.shape), np.zeros(left.shape, np.float32), np.arange(len(unit))
-        size, majority = recent.block_sizes(block, settings)
+        size, majority = block.patience
         for rows, ended in blocks(block.position, len(left), size):
             if state["level"].any():
                 level, gain, slope, unseen = (state[name][entities, mode[rows]] for name in (*_CHANGE, "unseen"))
                 into = (np.arange(rows.start, rows.stop)[:, None] + block.position) % size + 0.5
                 change = level + gain * pattern[rows] + slope * (into / size)[..., None]
                 either = _new_or_old(left[rows], change, auto.far * unit * relative[rows])
-                offsets[rows] = np.where(unseen < auto.grace * auto.blocks, either, change)
+                offsets[rows] = np.where(unseen < auto.grace * majority[:, None], either, change)
             if state["moved"].any():
                 moves[rows.start] = state["moved"][entities, mode[rows.start]] / relative[rows.start]
                 state = state | {"moved": np.zeros_like(state["moved"])}
             state = state | recent.added(state, moments[rows, :, :, None], known[rows, :, None], ended)
             state = after_a_block(state, ended, unit, majority) if ended.any() else state
         block = with_accepted(block, offsets * params["size"], params["centre"]) if offsets.any() else block
-        return state, block._replace(moves=moves)
+        return state, block.replace(moves=moves)
 
     return Step(step, init=init, fit_transform=fit)

@@ -1,14 +1,17 @@
 """The step from cells to readings: sentinels become gaps and counters become rates. It also reads the clock."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from mtad_jax.pipeline import recent
 from mtad_jax.pipeline.filters import repeated
 from mtad_jax.pipeline.preprocessing import counters
 from mtad_jax.pipeline.preprocessing.filling import fill_with_constant
 from mtad_jax.pipeline.preprocessing.scaling import absurd_readings
 from mtad_jax.pipeline.preprocessing.sentinels import find_sentinels
 from mtad_jax.pipeline.stacking import side_by_side, stack
-from mtad_jax.pipeline.step import Block, Step
+from mtad_jax.pipeline.step import Block, Patience, Step
 from mtad_jax.settings import Settings
 from mtad_jax.support.clocks import median_step
 from mtad_jax.support.trees import Arrays
@@ -40,19 +43,28 @@ def make_step(settings: Settings) -> Step:
         fastest = settings.auto.far * counters.high_rises(values[:, found])
         return clock | {"sentinels": sentinels, "counters": found, "fastest": fastest}, values
 
+    def stack_learnt(entities: Sequence[Arrays]) -> Arrays:
+        params = stack(entities)
+        return params | recent.in_blocks(settings, params["interval"])._asdict()
+
     def init(params: Arrays) -> Arrays:
         return counters.init(params["counters"])
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         values = block.values if block.mask.all() else np.where(block.mask, block.values, np.nan)
-        values, rows = _without_sentinels(values, params["sentinels"]), block.position + np.arange(len(values))[:, None]
-        clock = counters.in_rows(rows, block.seconds, params["interval"])
-        of_counters, readings = counters.as_rates(params["counters"], state, values, clock, params["fastest"])
-        return state | of_counters, block._replace(
+        readings = values = _without_sentinels(values, params["sentinels"])
+        if params["counters"].size:
+            clock = counters.in_rows(
+                block.position + np.arange(len(values))[:, None], block.seconds, params["interval"]
+            )
+            of_counters, readings = counters.as_rates(params["counters"], state, values, clock, params["fastest"])
+            state = state | of_counters
+        return state, block.replace(
             mask=~np.isnan(values) if params["sentinels"].size else block.mask,
             readings=fill_with_constant(readings, config),
             wall_clock=wall_clock(block.seconds, config.timezone),
-            interval=repeated(params["interval"], len(rows)),
+            interval=repeated(params["interval"], len(values)),
+            patience=Patience(params["rows"], params["majority"]),
         )
 
     def fit(block: Block) -> tuple[Arrays, Block]:
@@ -61,8 +73,8 @@ def make_step(settings: Settings) -> Step:
             np.where(block.mask & usable, block.values, np.nan).swapaxes(0, 1), block.seconds.T, strict=True
         )
         learnt, cleaned = zip(*(learn(*entity) for entity in by_entity), strict=True)
-        params, values = stack(learnt), side_by_side(cleaned)
-        block = step(params, init(params), block._replace(values=values, mask=~np.isnan(values)))[1]
-        return stack(learnt, unpadded=None), block._replace(readings=np.where(usable, block.readings, np.nan))
+        params, values = stack_learnt(learnt), side_by_side(cleaned)
+        block = step(params, init(params), block.replace(values=values, mask=~np.isnan(values)))[1]
+        return stack(learnt, unpadded=None), block.replace(readings=np.where(usable, block.readings, np.nan))
 
-    return Step(step, init=init, fit_transform=fit)
+    return Step(step, None, init, fit, stack_learnt)

@@ -100,7 +100,7 @@ def make_step(settings: Settings) -> Step:
             known &= ~(params["switches"] & is_flag(block.readings))
         factors = widening, widening * params["span"], np.zeros(left.shape[1:])
         widening, spread, accepted = (part if part.ndim == left.ndim else repeated(part, len(left)) for part in factors)
-        return {"last_residual": left[-1]}, block._replace(
+        return {"last_residual": left[-1]}, block.replace(
             widening=widening,
             widening_line=repeated(params["widening"], len(left)),
             accepted=accepted,
@@ -119,7 +119,7 @@ def make_step(settings: Settings) -> Step:
         )
         params, trimmed = (
             stack_learnt(learnt),
-            block._replace(readings=np.stack(readings, 1), usable=np.stack(kept, 1)),
+            block.replace(readings=np.stack(readings, 1), usable=np.stack(kept, 1)),
         )
         return stack(learnt, unpadded=None), step(params, init(params), trimmed)[1]
 

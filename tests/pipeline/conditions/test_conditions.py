@@ -16,7 +16,7 @@ def healthy(rows, seed):
 
 
 def block_of(values, texts, seconds):
-    return readings_block(values, seconds, texts)._replace(deviation=np.nan_to_num(values[:, None]) / 7)
+    return readings_block(values, seconds, texts).replace(deviation=np.nan_to_num(values[:, None]) / 7)
 
 
 def found_in(rows, training=None):

@@ -75,4 +75,4 @@ def test_rows_without_times_find_their_place_in_the_pattern():
     rng, rows = np.random.default_rng(0), np.arange(60)
     profile = 10 * rng.normal(size=(50, 2))
     readings = profile[(rows + 17) % 50] + rng.normal(size=(60, 2))
-    assert (best_shifts(np.empty(0), profile, readings, rows, rows, AUTO)[1][2:] == 17).all()
+    assert (best_shifts(np.empty(0), profile, readings, rows, rows >= 0, AUTO)[1][2:] == 17).all()
