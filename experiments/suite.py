@@ -3,7 +3,8 @@
     python experiments/suite.py
 
 Takes about three minutes on two cores. `--rotate` adds the leave-one-set-out figure, and `--ablations` a table of
-what each part is worth.
+what each part is worth. `--tune` adds a table of what labels gain: half of each set's entities are given to `tune`,
+the others are judged, and they swap.
 """
 
 from typing import Any
@@ -14,6 +15,7 @@ from mtad_jax.errors import require, require_known
 from mtad_jax.models import registry
 from mtad_jax.runs import suite
 from mtad_jax.runs.study import publish, variant
+from mtad_jax.runs.tuned import tuning_table
 from mtad_jax.support.outputs import require_can_write
 
 
@@ -22,6 +24,9 @@ def main() -> None:
     parser.add_argument("--model", default="auto")
     parser.add_argument("--datasets", "--dataset", type=names, default=suite.SUITE, metavar="A,B")
     parser.add_argument("--rotate", action="store_true", help="choose weights on the other sets, and judge on each")
+    parser.add_argument(
+        "--tune", action="store_true", help="tune on the labels of half of each set, and judge the rest"
+    )
     parser.add_argument("--ablations", type=names, nargs="?", const=("all",), default=(), metavar="A,B")
     arguments = parser.parse_args()
     base, known = run_spec(arguments, "suite"), registry.recipe(arguments.model).ablations
@@ -33,11 +38,13 @@ def main() -> None:
     for name in ablations:
         require_known("ablation", name, known)
 
-    def run(name: str, rotate: bool = False) -> dict[str, Any]:
-        return suite.over_sets(variant(base, name, known.get(name, {})), arguments.datasets, rotate)
+    def run(name: str, rotate: bool = False, tune: bool = False) -> dict[str, Any]:
+        return suite.over_sets(variant(base, name, known.get(name, {})), arguments.datasets, rotate, tune)
 
-    whole = run("whole model", arguments.rotate)
+    whole = run("whole model", arguments.rotate, arguments.tune)
     publish(base.out / "table.md", suite.suite_table(whole))
+    if arguments.tune:
+        publish(base.out / "tuning.md", tuning_table(whole["tuned"]))
     ablated = suite.without_each_view(whole["grid"]) if arguments.rotate else {}  # these need no run of their own
     ablated |= {name: run(name)["causal"] for name in ablations if name not in ablated}
     if ablated:

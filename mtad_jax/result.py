@@ -20,6 +20,7 @@ from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.report.attention import attention_around
 from mtad_jax.report.frames import answers_of, conditions_frame, events_frame, rows_frame, write_csv
 from mtad_jax.report.frames import safe_for_spreadsheets as safe_for_spreadsheets
+from mtad_jax.report.incidents import alerting_events, find_incidents, incidents_frame
 from mtad_jax.support.files import atomic_write, require_outside_models
 from mtad_jax.support.forking import JAX, POLARS, require_not_forked
 from mtad_jax.tables.table import SINGLE
@@ -139,10 +140,29 @@ class Result(Mapping[str, "Result"]):
         return pandas.DataFrame({column.name: column.to_numpy() for column in self.to_polars()})
 
     def events(self, min_duration: int = 1, merge_gap: int = 0) -> pl.DataFrame:
-        """One row per event. `channels` and `shares` list the five most to blame. Durations count rows."""
+        """One row per event. `channels` and `shares` list the five most to blame. Durations count rows.
+
+        `direction` says whether the first of those channels went "up" or "down".
+        """
         require_not_forked(POLARS)
         frame = events_frame(self.fleet, self.traces, self._silences, min_duration, merge_gap)
         return frame if self.is_fleet else frame.drop("entity")
+
+    def incidents(self, min_duration: int = 1, merge_gap: int = 0) -> pl.DataFrame:
+        """One row for each group of events that overlap in time and blame the same channels.
+
+        Twenty hosts that slow down together are twenty events, and one incident.
+
+        Args:
+            min_duration: The rows that an event must last, as in `events`.
+            merge_gap: Alerts that at most so many rows separate are one event, as in `events`.
+
+        Returns:
+            A frame in order of time, with `start`, `end`, the lists `entities` and `channels`, and a `reason`.
+        """
+        require_not_forked(POLARS)
+        events = list(alerting_events(self.fleet, self.traces, self._silences, min_duration, merge_gap))
+        return incidents_frame(self.fleet, self.traces, find_incidents(self.fleet, self.traces, events))
 
     def conditions(self) -> pl.DataFrame:
         """One row per episode of a condition: its `entity`, `kind`, `channels`, `start`, `end` and `reason`."""

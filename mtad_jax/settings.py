@@ -10,7 +10,9 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from mtad_jax.errors import InputError, require, require_known
+from mtad_jax.support.alert_settings import AlertConfig
 from mtad_jax.support.constants import Constants
+from mtad_jax.support.zones import rules_of
 
 Parallel = Literal["auto", "vmap", "map"]
 Preset = Literal["fast", "paper"]
@@ -45,6 +47,7 @@ AS_IN_FORMAT_1: Mapping[str, Any] = {
 
 
 PATIENCE_ROWS = 850  # of the thresholds that move, if none is set
+FOR_EVER = 2**40  # rows: the patience `never`
 # Only the steps of formats 1 and 2 read these, so giving one chooses those steps.
 _OF_EARLIER_STEPS = {
     f"scoring.{name}"
@@ -54,6 +57,7 @@ _OF_EARLIER_STEPS = {
     )
 }
 
+_SECTIONS = ("model", "data", "training", "scoring", "threshold", "auto", "alerts")
 # The settings that `Detector` and the commands take by a short name.
 _SHORTHANDS = {
     "steps": "training.steps",
@@ -65,6 +69,8 @@ _SHORTHANDS = {
     "alert_on": "threshold.alert_on",
     "fill": "data.fill",
     "fill_value": "data.fill_value",
+    "timezone": "data.timezone",
+    **{field.name: f"alerts.{field.name}" for field in dataclasses.fields(AlertConfig)},
 }
 
 
@@ -77,13 +83,21 @@ def from_shorthands(given: Mapping[str, Any]) -> dict[str, Any]:
 
 def of_threshold(changes: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the changes that apply to a fitted model."""
-    return {name: value for name, value in changes.items() if name.startswith("threshold.")}
+    return {name: value for name, value in changes.items() if name.startswith(("threshold.", "alerts."))}
+
+
+def alerts_in(changes: Mapping[str, Any]) -> AlertConfig:
+    """The alert settings among those changes, before there is a model."""
+    fields = typing.get_type_hints(AlertConfig)
+    given = {name: changes[dotted] for name in fields if (dotted := f"alerts.{name}") in changes}
+    return AlertConfig(**{name: _convert(name, value, fields[name]) for name, value in given.items()})
 
 
 def require_changeable(changes: Mapping[str, Any]) -> None:
     for name in changes:
         require(
-            name in of_threshold(changes), f"{name} was fixed by fit. Only threshold settings can change afterwards."
+            name in of_threshold(changes),
+            f"{name} was fixed by fit. Only threshold and alert settings can change afterwards.",
         )
 
 
@@ -114,9 +128,12 @@ class DataConfig:
     trends: bool = True  # expect a channel that has kept to a straight line to go on along it
     modes: bool = True  # give a machine that runs and stops a normal for each
     timezone: str | None = None  # by default the table's own. None is for local times as they are written
+    one_model: bool = False  # `share=True`: fit one model to all the entities' rows, and score any entity with it
 
     def __post_init__(self) -> None:
         require(self.noise_variance >= 0, "noise_variance can't be negative.")
+        if self.timezone is not None:
+            rules_of(self.timezone)
 
 
 @dataclass(frozen=True)
@@ -211,13 +228,14 @@ class Settings:
     scoring: ScoringConfig = ScoringConfig(stages="pooled")
     threshold: ThresholdConfig = ThresholdConfig("fixed")
     auto: Constants = field(default_factory=Constants)
+    alerts: AlertConfig = field(default_factory=AlertConfig)
 
     def __post_init__(self) -> None:
         require(0 <= self.seed < 2**32, f"the seed must be from 0 to {2**32 - 1}, not {self.seed}.")
 
     def flat(self) -> dict[str, Any]:
         """Every field that `override` takes, by its dotted name."""
-        sections = {name: getattr(self, name) for name in ("model", "data", "training", "scoring", "threshold", "auto")}
+        sections = {name: getattr(self, name) for name in _SECTIONS}
         return {f"{name}.{key}": value for name, part in sections.items() for key, value in vars(part).items()}
 
     def _implied_by(self, changes: Mapping[str, Any]) -> dict[str, Any]:

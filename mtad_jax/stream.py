@@ -31,7 +31,7 @@ class Stream:
         self._fleet, self._layout, self._options, self._entity = fleet, layout, options, entity
         self._reader, self.session = RowReader(layout, options), Session(fleet, layout)
         if entity is not None:
-            fleet.require_entity(entity)
+            fleet.require_entity(fleet.member_for(entity))
 
     def roles(self, columns: Sequence[str]) -> tuple[list[str], str | None]:
         """The keys of the time columns and of the entity column. Raises if a channel is missing."""
@@ -40,6 +40,9 @@ class Stream:
     def _owner(self, named: str | None, time: Any) -> str:
         """Whose a row is. Raises if it can't be scored."""
         entity = ("" if named is None else str(named)) or self._entity or self._fleet.only_entity()
+        if self._fleet.is_shared:
+            self._reader.seconds(time, math.nan)
+            return entity
         if entity not in self._fleet.entities and entity.removesuffix(".0") in self._fleet.entities:
             entity = entity.removesuffix(".0")  # one empty cell makes pandas turn whole numbers into floats
         if entity in self._fleet.entities:
@@ -81,7 +84,10 @@ class Stream:
         if (columns := columns_of(rows)) is not None:
             batch = self._reader.read_columns(columns)
             batch = batch._replace(entities=batch.entities if entity is None else [entity] * len(batch.times))
-            if self._fleet.entities.keys() >= set(batch.entities):  # as in most ticks, whose rows share a time too
+            are_known = (
+                all(batch.entities) if self._fleet.is_shared else self._fleet.entities.keys() >= set(batch.entities)
+            )
+            if are_known:  # as in most ticks, whose rows share a time too
                 for time in dict.fromkeys(batch.times):
                     self._reader.seconds(time, math.nan)
             else:
@@ -110,7 +116,7 @@ class Stream:
 
     def silent(self) -> list[str]:
         """The entities whose last row is long before the fleet's."""
-        return [] if self._entity else silent_entities(self._fleet, self.heard())
+        return [] if self._entity else silent_entities(self._fleet, self.heard(), self.session.runner.maintenance)
 
     __call__ = update
 

@@ -47,6 +47,9 @@ def _rescored(fleet: Fleet, trace: Trace, own: np.ndarray | None = None, **chang
     """
     rows = trace.rows._replace(**changes)
     threshold = fleet.thresholds(trace.model, rows.score)
+    if fleet.tuning or fleet.settings.alerts.discounts_evidence or fleet.settings.alerts.maintenance:
+        # A threshold that moves mustn't sink to scores that were lowered on purpose.
+        threshold = np.maximum(threshold, fleet.first_threshold(trace.model))
     if own is not None:
         threshold = np.where(own > threshold, threshold, np.maximum(threshold, rows.score))
     is_anomaly = with_conditions(rows.score > threshold, trace.conditions, fleet.settings.threshold.alert_on)
@@ -64,6 +67,7 @@ def with_hindsight(fleet: Fleet, trace: Trace) -> Trace:
     look_back = registry.hindsight(fleet.settings).look_back
     fitted = fleet.entities[trace.model]
     parts, contribution, own = look_back(trace.context.parts, trace.rows.contribution, fleet.settings, fitted)
+    contribution[trace.context.in_maintenance] = 0
     trace = dataclasses.replace(trace, context=trace.context._replace(parts=parts))
     return _rescored(fleet, trace, own, score=contribution.sum(1, dtype=float), contribution=contribution)
 
@@ -74,6 +78,7 @@ def score_series(
     model_of: Callable[[str], str] = str,
     hindsight: bool = False,
     advance: Callable[[float], None] = lambda rows: None,
+    is_tuning: bool = False,
 ) -> dict[str, Trace]:
     """Each from its first row. A group of entities has a runner of its own, so memory doesn't grow with the fleet."""
     names, rows = list(entities), np.array([len(series.values) for series in entities.values()], int)
@@ -81,7 +86,7 @@ def score_series(
     def of_group(group: np.ndarray) -> dict[str, Trace]:
         members, traces = {names[index]: model_of(names[index]) for index in group}, {}
         texts = entities[names[group[0]]].texts
-        runner = Runner(fleet, [*members.values()], () if texts is None else texts.columns)
+        runner = Runner(fleet, [*members.values()], () if texts is None else texts.columns, is_tuning=is_tuning)
         runner.start(members)
         batch = RowBatch.of([as_rows(entities[name]) for name in members])
         scored = runner.run([*members], batch, is_last=True, advance=advance)
@@ -114,6 +119,8 @@ def model_for_each(
     """Which of the fleet's models scores each of the table's entities. `entity` is the user's choice, if any."""
     if has_state and any(series.seconds is None for series in table.entities.values()):
         log.warning("the rows have no times, so all of them count as new.")
+    if fleet.is_shared:
+        return fleet.member_for
     if entity is None and table.fleet and trained.fleet:
         return str
     require(entity is None or not table.fleet, "the table names its own entities, so drop --entity.")
@@ -125,7 +132,12 @@ def model_for_each(
 
 
 def traces_of(
-    fleet: Fleet, table: Table, model_of: Callable[[str], str], hindsight: bool, earlier: Session | None
+    fleet: Fleet,
+    table: Table,
+    model_of: Callable[[str], str],
+    hindsight: bool,
+    earlier: Session | None,
+    is_tuning: bool = False,
 ) -> dict[str, Trace]:
     known = {name: series for name, series in table.entities.items() if model_of(name) in fleet.entities}
     if unknown := [name for name in table.entities if name not in known]:
@@ -137,11 +149,10 @@ def traces_of(
     heard = max(earlier.heard().values(), default=-np.inf) if earlier else -np.inf
     with phase("score"), progress("scoring", sum(len(series.values) for series in known.values())) as advance:
         if earlier:
-            traces = dict(
-                zip(known, earlier.catch_up({model_of(name): known[name] for name in known}, advance), strict=True)
-            )
+            by_state = {name if fleet.is_shared else model_of(name): series for name, series in known.items()}
+            traces = dict(zip(known, earlier.catch_up(by_state, advance), strict=True))
         else:
-            traces = score_series(fleet, known, model_of, hindsight, advance)
+            traces = score_series(fleet, known, model_of, hindsight, advance, is_tuning)
     return {
         name: traces.get(name) or _of_unknown_entity(fleet, name, series, heard)
         for name, series in table.entities.items()

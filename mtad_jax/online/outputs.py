@@ -1,13 +1,13 @@
 """What the runner gives for each row."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mtad_jax.online.clock import RowBatch
-from mtad_jax.online.events import Event, of_conditions
+from mtad_jax.online.events import SILENT, Event, of_conditions
 from mtad_jax.pipeline.fleet import Fitted
 from mtad_jax.pipeline.step import Block
 from mtad_jax.settings import CONDITION_KINDS
@@ -35,6 +35,11 @@ class Context(NamedTuple):
     accepted: np.ndarray  # the part of `season` that is a new normal
     wider: np.ndarray  # by what share the spread is wider than usual
     usual: tuple[np.ndarray, np.ndarray] | None = None  # the low and the high ends, where they were stored
+    features: np.ndarray | None = None  # (row, feature), only for `tune`
+
+    @property
+    def in_maintenance(self) -> np.ndarray:
+        return np.isnan(self.season[:, 0])
 
     @classmethod
     def plain(cls, readings: np.ndarray, parts: dict[str, np.ndarray], conditions: list[Event]) -> "Context":
@@ -83,9 +88,9 @@ class Scored(NamedTuple):
         if rows is place:
             conditions = list(_without_gaps(conditions, place - first))
         parts = {name: part[rows] for name, part in self.context.parts.items()}
-        context = Context(
-            **{name: getattr(self.context, name)[rows] for name in BY_CHANNEL}, parts=parts, conditions=conditions
-        )
+        features = None if self.context.features is None else self.context.features[rows]
+        by_channel = {name: getattr(self.context, name)[rows] for name in BY_CHANNEL}
+        context = Context(**by_channel, parts=parts, conditions=conditions, features=features)
         return Rows._make(part[rows] for part in self.rows), context
 
 
@@ -112,6 +117,10 @@ class Gathering:
             if name not in self._parts:
                 self._parts[name] = np.empty(self._size, part.dtype)
             self._parts[name][places] = part
+        if block.features.size:
+            if "features" not in self._expected:
+                self._expected["features"] = np.empty((self._size, block.features.shape[2]), np.float32)
+            self._expected["features"][places] = block.features
         if block.readings is not block.values:
             if self._readings is self._batch.values:
                 self._readings = np.concatenate([self._readings, self._readings[:1]])
@@ -122,6 +131,11 @@ class Gathering:
         for index, event in of_conditions(block.conditions, self._columns, first_rows, is_real := places >= 0):
             self._conditions[int(entities[index])].append(event)
         return int(np.count_nonzero(is_real))
+
+    def excuse_silences(self, is_excused: Callable[[int, int], bool]) -> None:
+        """Drops those for which that holds, given the entity and the row that ends the gap."""
+        for entity, events in self._conditions.items():
+            events[:] = [event for event in events if event.kind != SILENT or not is_excused(entity, event.end)]
 
     def scored(self, alert_on: Sequence[str], given_counts: np.ndarray, place: np.ndarray) -> Scored:
         arrays, parts = ({name: array[:-1] for name, array in tree.items()} for tree in (self._arrays, self._parts))

@@ -1,13 +1,17 @@
 """The one runner. Files, streams, the service and benchmark runs all feed their rows through it."""
 
+import functools
 import heapq
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from mtad_jax.online.clock import RowBatch, regularise
+from mtad_jax.online.maintenance import Maintenance, rows_kept, with_rows_skipped
 from mtad_jax.online.outputs import Gathering, Scored
+from mtad_jax.online.state import REFITTED
 from mtad_jax.pipeline.chain import ByStep
+from mtad_jax.pipeline.controls.assembly import WITH_A_STATE
 from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.pipeline.migrations import upgraded_state
 from mtad_jax.pipeline.stacking import BlockPlan, overlaid, plan_blocks, unstack
@@ -15,7 +19,10 @@ from mtad_jax.pipeline.step import Block
 from mtad_jax.support.forking import JAX, require_not_forked
 from mtad_jax.support.trees import Arrays, from_arrays, to_arrays
 
+# The runner's own state counts rows: `position` those scored, and `count` those given.
 _CLOCK = "clock"
+_OF_MAINTENANCE = ("skipped", "is_paused")  # the rows that were in a window, and whether the last one was
+_KEPT_THROUGH_REFIT = ("clock:count", "clock:seconds", "clock:values", "silent:last")
 
 
 def _take(tree: ByStep, index: slice | np.ndarray) -> ByStep:
@@ -29,17 +36,24 @@ class Runner:
     """
 
     def __init__(
-        self, fleet: Fleet, members: Sequence[str], text_columns: Sequence[str] = (), interval: float | None = None
+        self,
+        fleet: Fleet,
+        members: Sequence[str],
+        text_columns: Sequence[str] = (),
+        interval: float | None = None,
+        is_tuning: bool = False,
     ) -> None:
         require_not_forked(JAX)
         self.fleet, self._columns, self._interval = fleet, (*fleet.channels, *text_columns), interval
-        self._members = {name: index for index, name in enumerate(dict.fromkeys(members))}
-        self._pipeline, self._params = fleet.pipeline([*self._members])
+        self._names = list(dict.fromkeys(members))
+        self._members = {name: index for index, name in enumerate(self._names)}
+        self._pipeline, self._params = fleet.pipeline(self._names, is_tuning)
+        self.maintenance, self._first_threshold = Maintenance.of(fleet), functools.cache(fleet.first_threshold)
         self.slots, self._views = dict[str, int](), dict[tuple[int, ...], tuple[slice | np.ndarray, ByStep, ByStep]]()
         self._free, self._member_of, self._state = list[int](), np.zeros(0, int), self._initial(np.zeros(1, int))
 
     def _initial(self, members: np.ndarray) -> ByStep:
-        clock = {name: np.zeros(len(members), int) for name in ("position", "count")}  # of rows scored, and given
+        clock = {name: np.zeros(len(members), int) for name in ("position", "count", *_OF_MAINTENANCE)}
         clock |= {
             "seconds": np.full(len(members), np.nan),
             "values": np.full((len(members), len(self.fleet.channels)), np.nan),
@@ -89,27 +103,69 @@ class Runner:
         return to_arrays({step: unstack(arrays, self.slots[entity]) for step, arrays in self._state.items()})
 
     def restore(self, entity: str, member: str, saved: Mapping[str, np.ndarray]) -> None:
-        """From what `state_of` gave, in any release. Raises KeyError if a part is missing."""
+        """From what `state_of` gave, in any release. Raises KeyError if a part is missing.
+
+        If it is marked as `REFITTED`, the entity remembers only which rows it has seen.
+        """
         self.start({entity: member})
         slot = self.slots[entity]
         initial = {step: unstack(arrays, slot) for step, arrays in self._state.items()}
-        for step, arrays in from_arrays(upgraded_state(saved, to_arrays(initial)), initial).items():
+        fresh = to_arrays(initial)
+        found = dict(upgraded_state(saved, fresh))
+        if REFITTED in saved:
+            found = fresh | {name: found[name] for name in _KEPT_THROUGH_REFIT if name in found}
+        optional = (*(f"{step}:" for step in WITH_A_STATE), *(f"{_CLOCK}:{name}" for name in _OF_MAINTENANCE))
+        found = {name: array for name, array in fresh.items() if name.startswith(optional)} | found
+        for step, arrays in from_arrays(found, initial).items():
             for name, item in arrays.items():
                 stored = self._state[step][name]  # which may be padded otherwise than when it was saved
                 stored[slot] = item if stored.dtype == object else overlaid(np.array(stored[slot]), item)
 
     def _run_block(
-        self, batch: RowBatch, slots: np.ndarray, plan: BlockPlan
+        self, batch: RowBatch, slots: np.ndarray, plan: BlockPlan, by_row: Arrays
     ) -> Iterator[tuple[int, np.ndarray, Block]]:
         """Each piece's first row, its rows' places in the batch or -1 for padding, and the pipeline's outputs."""
         index, params, before = self._select(tuple(slots[plan.entities].tolist()))
         values, seconds, texts = (part[plan.cells] for part in batch[1:])
         mask = np.isfinite(values) & (plan.places >= 0)[..., None]
-        block = Block(before[_CLOCK]["position"], values, mask, seconds, texts)
+        block = Block(
+            before[_CLOCK]["position"],
+            values,
+            mask,
+            seconds,
+            texts,
+            **{name: part[plan.cells] for name, part in by_row.items()},
+        )
         for piece, state, outputs in self._pipeline.in_pieces(params, before, block):  # noqa: B007
             yield piece.start, plan.places[piece], outputs
         clock = {"position": block.position + len(values), "seconds": seconds[-1], "values": values[-1]}
         self._put(index, state | {_CLOCK: clock}, before)
+
+    def _member_at(self, entity: str) -> str:
+        return self._names[self._member_of[self.slots[entity]]]
+
+    def _skip(self, entities: Sequence[str], slots: np.ndarray, batch: RowBatch) -> tuple[np.ndarray, Arrays]:
+        """Marks the rows in maintenance, and counts them. The others get their fields of `Block` that tell of those."""
+        clock, counts = self._state[_CLOCK], batch.counts
+        firsts, owner = counts.cumsum() - counts, slots.repeat(counts)
+        offsets = np.arange(len(owner)) - firsts.repeat(counts)
+        numbers = clock["count"][owner] - counts.repeat(counts) + offsets
+        skipped = self.maintenance.covers(entities, counts, np.where(np.isnan(batch.seconds), numbers, batch.seconds))
+        so_far = np.r_[0, skipped.cumsum()]
+        total = clock["skipped"][owner] + so_far[1:] - so_far[firsts].repeat(counts)
+        resumes = np.where(offsets, np.roll(skipped, 1), clock["is_paused"][owner] > 0)
+        ends = (firsts + counts - 1)[counts > 0]
+        clock["skipped"][owner[ends]], clock["is_paused"][owner[ends]] = total[ends], skipped[ends]
+        return skipped, {"skipped": total[~skipped], "resumes": resumes[~skipped]}
+
+    def _is_excused(
+        self, entities: Sequence[str], batch: RowBatch, skipped: np.ndarray, last: np.ndarray, index: int, row: int
+    ) -> bool:
+        """Whether maintenance explains the gap before one of the rows that an entity's steps got."""
+        name, rows = entities[index], slice(first := batch.counts[:index].sum(), first + batch.counts[index])
+        place = np.flatnonzero(~skipped[rows])[row]
+        start, stop = np.r_[last[index], batch.seconds[rows]][place : place + 2]
+        return self.maintenance.outside(name, start, stop) <= self.fleet.entities[self._member_at(name)].silence_limit
 
     def run(
         self,
@@ -126,9 +182,24 @@ class Runner:
         require_not_forked(JAX)
         slots, clock, given = np.array([self.slots[name] for name in entities]), self._state[_CLOCK], batch.counts
         clock["count"][slots] += given
-        batch, place = regularise(batch, self._interval, (clock["seconds"][slots], clock["values"][slots]), may_repeat)
+        last = clock["seconds"][slots]
+        whole, place = regularise(batch, self._interval, (last, clock["values"][slots]), may_repeat)
+        batch, skipped, by_row = whole, None, Arrays()
+        if self.maintenance or np.count_nonzero(clock["skipped"][slots]):
+            skipped, by_row = self._skip(entities, slots, whole)
+            batch = rows_kept(whole, skipped) if skipped.any() else whole
         gathering = Gathering(batch, self.fleet.targets, self._columns)
         for plan in plan_blocks(batch.counts, np.isnan(batch.seconds), batch.values.shape[1], may_pad=is_last):
-            for first, places, block in self._run_block(batch, slots, plan):
+            for first, places, block in self._run_block(batch, slots, plan, by_row):
                 advance(gathering.put(plan.entities, plan.done + first, places, block))
-        return gathering.scored(self.fleet.settings.threshold.alert_on, given, place)
+        if skipped is not None:
+            gathering.excuse_silences(functools.partial(self._is_excused, entities, whole, skipped, last))
+        scored = gathering.scored(self.fleet.settings.threshold.alert_on, given, place)
+        if skipped is None or batch is whole:
+            return scored
+        has_rows, ends = whole.counts > 0, whole.counts.cumsum() - 1
+        for name in ("seconds", "values"):
+            clock[name][slots[has_rows]] = getattr(whole, name)[ends[has_rows]]
+        advance(int(skipped.sum()))
+        thresholds = np.array([self._first_threshold(self._member_at(name)) for name in entities])
+        return with_rows_skipped(scored, whole, skipped, thresholds)

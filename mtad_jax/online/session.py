@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,18 @@ from mtad_jax.online.clock import LiveTiming, RowBatch, rows_seen, same_readings
 from mtad_jax.online.events import BETWEEN_LABELS, labels_by_row
 from mtad_jax.online.outputs import Scored
 from mtad_jax.online.runner import Runner
+from mtad_jax.online.silence import median_clock
 from mtad_jax.online.trace import Trace, as_rows
 from mtad_jax.pipeline.fleet import Fleet
-from mtad_jax.support.clocks import duration
+from mtad_jax.support.clocks import DAY, duration
 from mtad_jax.support.progress import log
 from mtad_jax.support.trees import Arrays, to_arrays, under
 from mtad_jax.tables import Layout, Series
 from mtad_jax.tables.parsing.texts import text_code
 from mtad_jax.tables.single_rows import Batch, RowReader
 from mtad_jax.thresholds import LOOKS_AHEAD
+
+_ALWAYS_REMEMBERED, _FORGOTTEN_AFTER = 256, DAY  # entities, and seconds
 
 
 def live_runner(fleet: Fleet, layout: Layout) -> Runner:
@@ -44,14 +47,28 @@ class Session:
             log.warning("a stream can't see the far side of a gap, so it fills gaps from the past.")
         self.runner, self._fleet, self._timing = live_runner(fleet, layout), fleet, LiveTiming(layout.interval)
         self.first_second, self._latest, self._warned = math.inf, dict[str, tuple[Answers, int]](), set[str]()
+        self._remembered_count = _ALWAYS_REMEMBERED
 
     def _warn_once(self, about: str, message: str) -> None:
         if about not in self._warned:
             self._warned.add(about)
             log.warning("%s", message)
 
+    def _forget_the_departed(self, sending: Collection[str]) -> None:
+        """A shared model meets ever more entities. Whenever their number has doubled, it drops the long silent."""
+        if self._fleet.is_shared and len(self.runner.slots) >= 2 * self._remembered_count:
+            heard = self.heard()
+            oldest = median_clock([heard[name] for name in sending if name in heard] or [*heard.values()])
+            for name in heard.keys() - set(sending):
+                if heard[name] < oldest - _FORGOTTEN_AFTER:
+                    self.runner.drop(name)
+                    self._latest.pop(name, None)
+            self._remembered_count = max(len(self.runner.slots), _ALWAYS_REMEMBERED)
+
     def _clock(self, entities: list[str]) -> Arrays:
-        self.runner.start({name: name for name in entities if name not in self.runner.slots})
+        if new := [name for name in entities if name not in self.runner.slots]:
+            self._forget_the_departed(entities)
+            self.runner.start({name: self._fleet.member_for(name) for name in new})
         return self.runner.clock(entities)
 
     def _remembered(self, entities: list[str], scored: Scored) -> Answers:
@@ -70,7 +87,7 @@ class Session:
         """Each row's time, or its number if it has none, and its answer."""
         rows_of, times, fleet = defaultdict(list), list(batch.times), self._fleet
         for row, entity in enumerate(map(str, batch.entities)):
-            if entity in fleet.entities:
+            if fleet.member_for(entity) in fleet.entities:
                 rows_of[entity].append(row)
             else:
                 self._warn_once("unknown", f"{entity} wasn't in training. Such entities' rows get no score.")
@@ -129,7 +146,7 @@ class Session:
         self._clock([*entities])
         unseen = {name: self._unseen(name, series) for name, series in entities.items()}
         traces = {
-            name: Trace.unscored(name, rows, len(self._fleet.targets), [])
+            name: Trace.unscored(self._fleet.member_for(name), rows, len(self._fleet.targets), [])
             for name, rows in unseen.items()
             if not len(rows.values)
         }
@@ -139,14 +156,18 @@ class Session:
             seconds = np.where(np.isnan(batch.seconds), last, batch.seconds)  # as in `answer`, for rows without times
             self.first_second = float(np.fmin.reduce(batch.seconds, initial=self.first_second))
             self._remembered(names, scored := self.runner.run(names, batch._replace(seconds=seconds), advance=advance))
-            traces |= {name: Trace(name, unseen[name], *scored.of(index)) for index, name in enumerate(names)}
+            traces |= {
+                name: Trace(self._fleet.member_for(name), unseen[name], *scored.of(index))
+                for index, name in enumerate(names)
+            }
         return [traces[name] for name in entities]
 
     def heard(self) -> dict[str, float]:
         seconds = zip(self.runner.slots, self.runner.clock([*self.runner.slots])["seconds"].tolist(), strict=True)
         last = {name: second for name, second in seconds if math.isfinite(second)}
         self.first_second = min([self.first_second, *last.values()])
-        return {name: last.get(name, self.first_second) for name in self._fleet.entities if last}
+        expected = last if self._fleet.is_shared else self._fleet.entities
+        return {name: last.get(name, self.first_second) for name in expected if last}
 
     def states(self) -> dict[str, Arrays]:
         def latest(entity: str) -> Answers:
@@ -166,7 +187,7 @@ class Session:
         """Raises KeyError if a part is missing."""
         self.first_second = min(self.first_second, first_second)
         for name, state in states.items():
-            self.runner.restore(name, name, state)
+            self.runner.restore(name, self._fleet.member_for(name), state)
             if "score" in (saved := under("latest", state)):
                 labels = np.array([BETWEEN_LABELS.join(saved.get("conditions", ()))], object)
                 is_anomaly = saved.get("is_anomaly", saved["score"] > saved["threshold"])  # which format 1 lacks

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mtad_jax.online.events import SILENT, Event
+from mtad_jax.online.maintenance import Maintenance
 from mtad_jax.online.trace import Trace
 from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.support.clocks import duration
@@ -51,10 +52,13 @@ def quiet_by_own_clock(clock: float, fleet_clock: float, unheard: float, delay: 
     return max(unheard - delay, fleet_clock - clock if unheard >= _OUT_OF_TURN_SECONDS else 0)
 
 
-def silent_entities(fleet: Fleet, heard: Mapping[str, float]) -> list[str]:
+def silent_entities(fleet: Fleet, heard: Mapping[str, float], maintenance: Maintenance) -> list[str]:
     """Those that were last `heard` long before the fleet was."""
-    now = max(heard.values(), default=0)
-    return [name for name, seconds in heard.items() if now - seconds > fleet.entities[name].silence_limit]
+    if fleet.is_shared:  # its members come and go
+        return []
+    now, limits = max(heard.values(), default=0), {name: fleet.entities[name].silence_limit for name in heard}
+    late = [name for name, seconds in heard.items() if now - seconds > limits[name]]
+    return [name for name in late if maintenance.outside(name, heard[name], now) > limits[name]]
 
 
 def _silence(entity: str, how_long: str, *ends: tuple[Trace, int]) -> Event:
@@ -77,17 +81,20 @@ def silences(fleet: Fleet, traces: Mapping[str, Trace], heard: Mapping[str, floa
         for name, trace in traces.items()
         if len(trace.series.values) and name in fleet.entities
     }
-    if not spans or any(name != trace.model for name, trace in traces.items()):
+    if not spans or fleet.is_shared or any(name != trace.model for name, trace in traces.items()):
         return []
     first, last = min(spans, key=lambda name: spans[name][0]), max(spans, key=lambda name: spans[name][1])
     begins, ends, found = (traces[first], 0), (traces[last], -1), []
+    outside = Maintenance.of(fleet).outside
     for name, fitted in fleet.entities.items():
         span = spans[name] if name in spans else np.full(2, (heard or {}).get(name, spans[first][0]))
-        if (quiet := spans[last][1] - span[1]) > fitted.silence_limit:
+        if outside(name, span[1], spans[last][1]) > fitted.silence_limit:
+            quiet = spans[last][1] - span[1]
             since = (traces[name], -1) if name in spans else begins
             found.append(_silence(name, f"for the last {duration(quiet)}", since, ends))
         elif name not in traces and np.isinf(fitted.silence_limit):
             found.append(_silence(name, "at all", begins, ends))
-        if heard is None and (late := span[0] - spans[first][0]) > fitted.silence_limit:
+        if heard is None and outside(name, spans[first][0], span[0]) > fitted.silence_limit:
+            late = span[0] - spans[first][0]
             found.append(_silence(name, f"for the first {duration(late)}", begins, (traces[name], 0)))
     return found

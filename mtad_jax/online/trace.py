@@ -1,6 +1,6 @@
 """One entity's readings with their results."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -59,6 +59,12 @@ class Trace:
 
     def time_at(self, rows: Any) -> pl.Series:
         return self.series.time.gather(self.input_row[rows])
+
+    def placed(self, entity: str, event: Event) -> Event:
+        """A copy with its entity and its times."""
+        rows = [max(event.start, 0), event.end]
+        start, end = rows if self.row_seconds is None else self.row_seconds[rows].tolist()
+        return replace(event, entity=entity, start_time=start, end_time=end)
 
     def usual(self, fitted: Fitted | None, rows: Any, channels: Any) -> tuple[np.ndarray, np.ndarray]:
         """The low and the high end of where 99% of readings lie, under those rows' expectation."""

@@ -1,5 +1,6 @@
 """From a user's choice of model and overrides to a fleet that is fitted to their table."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
@@ -11,9 +12,11 @@ from mtad_jax.errors import require
 from mtad_jax.models import registry
 from mtad_jax.models.contract import Model
 from mtad_jax.models.own_code import with_config
+from mtad_jax.pipeline.controls.checks import require_controls_suit
 from mtad_jax.pipeline.fitting import fit_fleet
-from mtad_jax.pipeline.fleet import Fleet
+from mtad_jax.pipeline.fleet import SHARED, Fleet
 from mtad_jax.pipeline.preprocessing.switches import flags_of_all
+from mtad_jax.pipeline.sharing import TrainingRows, end_to_end
 from mtad_jax.pipeline.sizing import left_out, longest_stretches, with_fitting_window
 from mtad_jax.settings import Settings
 from mtad_jax.support.forking import JAX, require_not_forked
@@ -69,6 +72,37 @@ def _may_learn_switches(model: Choice, settings: Settings, overrides: Mapping[st
     return has_field and settings.scoring.stages == "pooled" and "model.switches" not in overrides
 
 
+def _with_steps_that_suit(settings: Settings, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A baseline or a paper's preset has the earlier steps, which know no holidays and no patience by channel."""
+    if settings.scoring.stages == "pooled" or not settings.alerts.needs_present_steps:
+        return dict(overrides)
+    present: dict[str, Any] = {"scoring.stages": "pooled"} | (
+        {"data.seasons": True} if settings.alerts.holidays else {}
+    )
+    return present | ({"threshold.name": "fixed"} if settings.scoring.method == "calibrated" else {}) | dict(overrides)
+
+
+def _fitted(
+    model: Model,
+    settings: Settings,
+    channels: Sequence[str],
+    entities: Mapping[str, Series],
+    usable: Mapping[str, np.ndarray],
+    checkpoints: Path | None = None,
+    logging: Logging | None = None,
+) -> Fleet:
+    rows = {
+        name: TrainingRows(series.values, usable[name], series.row_seconds, series.row_texts)
+        for name, series in entities.items()
+    }
+    if settings.data.one_model:
+        rows = {SHARED: end_to_end({name: own for name, own in rows.items() if own.usable.any()} or rows)}
+    train, usable, seconds, texts = (
+        {name: getattr(own, part) for name, own in rows.items()} for part in TrainingRows._fields
+    )
+    return fit_fleet(model, settings, channels, train, usable, checkpoints, seconds, texts, logging)
+
+
 class Request(NamedTuple):
     """What a `Detector` was asked for. `targets` are channels' names or numbers."""
 
@@ -82,6 +116,10 @@ class Request(NamedTuple):
         """Those settings as they are without overrides, for when one is unset again."""
         flat = usual_settings(self.model, channels, self.preset, self.seed, {}).flat() if names else {}
         return {name: flat[name] for name in names}
+
+    def for_parts(self) -> "Request":
+        """For fitting each part of a table by itself, on rows from which maintenance has been left out."""
+        return self._replace(overrides={**self.overrides, "data.one_model": False, "alerts.maintenance": ()})
 
     def fit(
         self,
@@ -102,19 +140,43 @@ class Request(NamedTuple):
         overrides = {**self.overrides, **({"model.targets": indices} if indices else {})}
         zone = next((zone_of(series.time) for series in entities.values() if series.seconds is not None), None)
         overrides = ({"data.timezone": zone} if zone else {}) | overrides
+        asked = usual_settings(self.model, len(channels), self.preset, self.seed, overrides)
+        overrides = _with_steps_that_suit(asked, overrides)
         model, settings = model_and_settings(self.model, len(channels), lengths, self.preset, self.seed, overrides)
+        intervals = (np.nan if series.seconds is None else 1.0 for series in entities.values())
+        require_controls_suit(settings, channels, intervals)
         if _may_learn_switches(self.model, settings, overrides):
             if switches is None:
                 switches = () if on_all_hosts else flags_of_all(series.values for series in entities.values())
             if switches and not set(settings.model.target_indices) <= set(switches):
                 settings = settings.override({"model.switches": switches})
                 model = registry.build(settings.name, settings.model)
-        short = set(left_out(stretches, lengths, settings.model.window))
-        train, seconds, texts = (
-            {name: getattr(series, part) for name, series in entities.items() if name not in short}
-            for part in ("values", "row_seconds", "row_texts")
+        require(
+            not (on_all_hosts and settings.data.one_model), "one host must fit a shared model. Drop the hosts' flags."
         )
-        fleet = fit_fleet(model, settings, channels, train, usable, checkpoints, seconds, texts, logging)
+        short = set(left_out(stretches, lengths, settings.model.window))
+        kept = {name: series for name, series in entities.items() if name not in short}
+        fleet = _fitted(model, settings, channels, kept, usable, checkpoints, logging)
         if not on_all_hosts:
             fleet.require_survivors()
         return fleet
+
+
+def refitted(fleet: Fleet, entities: Mapping[str, Series], usable: Mapping[str, np.ndarray]) -> Fleet:
+    """With those entities fitted anew, or added. One that has too few rows, or diverges, keeps its model."""
+    require_not_forked(JAX)
+    stretches = longest_stretches(usable)
+    short = left_out(stretches, list(stretches.values()), fleet.settings.model.window)
+    kept = {name: series for name, series in entities.items() if name not in short}
+    fresh = _fitted(fleet.model, fleet.settings, fleet.channels, kept, usable)
+    fresh.require_survivors()
+    members, ancestors = fleet.entities | fresh.entities, (*fleet.ancestors, fleet.digest())
+    return dataclasses.replace(
+        fleet,
+        entities=members,
+        training=fleet.training | fresh.training,
+        diverged=[name for name in dict.fromkeys(fleet.diverged + fresh.diverged) if name not in members],
+        history=fresh.history,
+        ancestors=ancestors,
+        refitted={**fleet.refitted, **dict.fromkeys(fresh.entities, len(ancestors))},
+    )

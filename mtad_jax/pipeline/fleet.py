@@ -13,15 +13,22 @@ from mtad_jax.models import registry
 from mtad_jax.models.contract import Model, Params
 from mtad_jax.pipeline import model as model_step
 from mtad_jax.pipeline.chain import ByStep, Pipeline
+from mtad_jax.pipeline.controls import assembly
+from mtad_jax.pipeline.controls.head import Tuning
 from mtad_jax.pipeline.preprocessing.learnt import Preprocessing
 from mtad_jax.pipeline.preprocessing.scaling import Scaler
 from mtad_jax.pipeline.registry import after_the_model, before_the_model
+from mtad_jax.pipeline.threshold import config_for
 from mtad_jax.pipeline.windows import FleetScorer
 from mtad_jax.settings import Settings
+from mtad_jax.support import checkpoints
 from mtad_jax.support.pickling import Closures
 from mtad_jax.support.trees import to_arrays
+from mtad_jax.tables.ranges import Timekeeping
 from mtad_jax.thresholds import Reference, make_rule
 from mtad_jax.training.history import LoggedStep
+
+SHARED = "shared"  # the only member of a model that scores any entity
 
 
 class Fitted(NamedTuple):
@@ -40,7 +47,12 @@ class Fitted(NamedTuple):
         model = {name: preparation[name] for name in ("interval", "last_second", *Scaler._fields)}
         model |= {name: self.steps["spread"][name] for name in ("bounds", "mean")} if "spread" in self.steps else {}
         fixed = {"preparation": preparation, "model": model | {"history": self.history}}
-        return fixed | self.steps | self.calibration | {"threshold": self.references[method]._asdict()}
+        return (
+            fixed
+            | self.steps
+            | self.calibration
+            | {"threshold": self.references[method]._asdict() | {"interval": self.preprocessing.interval}}
+        )
 
     @property
     def usual_range(self) -> np.ndarray:
@@ -83,6 +95,10 @@ class Fleet:
     diverged: list[str] = field(default_factory=list)
     units: Mapping[str, str] = field(default_factory=dict)  # by channel, for explanations
     history: dict[str, Sequence[LoggedStep]] = field(default_factory=dict)  # if it was logged; never saved
+    tuning: Tuning | None = None
+    ancestors: tuple[str, ...] = ()  # the digests of the models from which `refit` led to this one, oldest first
+    refitted: Mapping[str, int] = field(default_factory=dict)  # by entity: how many ancestors there were then
+    timekeeping: Timekeeping | None = None  # how to read the maintenance windows; never saved
 
     def __getstate__(self) -> dict[str, Any]:
         """A built-in model is built again from its settings, and so shares the programs compiled for it."""
@@ -91,7 +107,9 @@ class Fleet:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         settings, custom = state["model"].value
-        vars(self).update(state, settings=settings, model=custom or registry.build(settings.name, settings.model))
+        vars(self).update(
+            {"refitted": {}} | state, settings=settings, model=custom or registry.build(settings.name, settings.model)
+        )
 
     def with_unit(self, channel: str, number: str) -> str:
         unit = self.units.get(channel, "")
@@ -105,6 +123,14 @@ class Fleet:
     def with_settings(self, changes: Mapping[str, Any]) -> "Fleet":
         return dataclasses.replace(self, settings=self.settings.override(changes))
 
+    @property
+    def is_shared(self) -> bool:
+        return self.settings.data.one_model
+
+    def member_for(self, entity: str) -> str:
+        """Which of `entities` scores an entity, if any does."""
+        return SHARED if self.is_shared else entity
+
     def only_entity(self) -> str:
         message = f"the model is a fleet of {listing(self.entities)}. Add an entity column, or pass --entity."
         require(len(self.entities) + len(self.diverged) == 1, message)
@@ -115,8 +141,8 @@ class Fleet:
         if name not in self.entities:
             require_known("entity", name, self.entities)
 
-    def pipeline(self, members: Sequence[str]) -> tuple[Pipeline, ByStep]:
-        """The steps, and these entities' parameters for them, stacked."""
+    def pipeline(self, members: Sequence[str], is_tuning: bool = False) -> tuple[Pipeline, ByStep]:
+        """The steps, and these entities' parameters for them, stacked. While it `is_tuning`, they give the features."""
         for name in members:
             self.require_entity(name)
         settings, fitted = self.settings, [self.entities[name] for name in members]
@@ -124,17 +150,32 @@ class Fleet:
         steps = (
             before_the_model(settings) | {"model": model_step.make_step(settings, scorer)} | after_the_model(settings)
         )
-        return Pipeline(steps).fitted([entity.by_step(settings.scoring.method) for entity in fitted])
+        steps = assembly.with_controls(steps, settings, self.channels, self.tuning, is_tuning)
+        tuned = float(self.tuning.sensitivity) if self.tuning and not is_tuning else settings.threshold.sensitivity
+        return Pipeline(steps).fitted(
+            [
+                entity.by_step(settings.scoring.method) | assembly.parameters(steps, settings, entity, tuned)
+                for entity in fitted
+            ]
+        )
 
     def reference(self, name: str) -> Reference:
         return self.entities[name].references[self.settings.scoring.method]
 
     def thresholds(self, name: str, scores: np.ndarray) -> np.ndarray:
         """For an entity's scores from its first new row on."""
-        return make_rule(self.settings.threshold, self.reference(name))(scores)
+        config = config_for(self.settings, float(self.entities[name].preprocessing.interval))
+        return make_rule(config, self.reference(name))(scores)
+
+    def first_threshold(self, name: str) -> float:
+        return float(self.thresholds(name, self.reference(name).scores[:1])[0])
 
     def starting_thresholds(self) -> dict[str, float]:
-        return {name: float(self.thresholds(name, self.reference(name).scores[:1])[0]) for name in self.entities}
+        return {name: self.first_threshold(name) for name in self.entities}
+
+    def digest(self) -> str:
+        """Tells one fit from another."""
+        return checkpoints.digest({name: self.reference(name).scores for name in self.entities})
 
     def require_survivors(self) -> None:
         require(self.entities, all_diverged(self.diverged))

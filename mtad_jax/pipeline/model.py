@@ -42,7 +42,9 @@ def make_step(settings: Settings, scorer: FleetScorer) -> Step:
         timed = np.isfinite(block.seconds[0] + params["interval"]) & (kind == "bridge")
         steps = block.seconds - earlier(block.seconds, state["last_second"])
         fresh = timed & (steps > lead_in.LONGEST_STEP * params["interval"])
-        fresh[0] |= (block.position == 0) & (~timed | (steps[0] <= 0))
+        fresh[0] |= (block.position == 0) & (~timed | (steps[0] <= 0) | settings.data.one_model)
+        if block.resumes.size:
+            fresh |= block.resumes
         return fresh, np.where(timed, block.seconds[-1], state["last_second"])
 
     def stretches_of(
@@ -50,14 +52,22 @@ def make_step(settings: Settings, scorer: FleetScorer) -> Step:
     ) -> Iterator[tuple]:
         """Each one's first row, and its rows with their window: a lead-in at a fresh start, or one that has moved."""
         moves = block.moves[:, entity] if block.moves.size else np.zeros((len(fresh), 1))
+        renewed = fresh[:, None] | (block.renewed[:, entity] if block.renewed.size else False)
         stretch, is_timed = whole[:window], not np.isnan(block.seconds[0, entity])
-        for start, stop in itertools.pairwise(sorted({0, len(fresh), *np.flatnonzero(fresh | moves.any(1)).tolist()})):
+        starts = np.flatnonzero(renewed.any(1) | moves.any(1)).tolist()
+        for start, stop in itertools.pairwise(sorted({0, len(fresh), *starts})):
             stretch = np.concatenate([stretch[-window:], whole[window + start : window + stop]])
             if (moved := moves[start] != 0).any():
                 stretch[:window, moved] = compressed(expanded(stretch[:window, moved]) - moves[start, moved])
-            if fresh[start]:
+            if renewed[start].any():
                 first = _clipped(stretch[window : window + 1], params, entity)[0]
-                stretch[:window] = lead_in.of_kind(kind, params["history"][entity], first, window, is_timed)
+                history, is_first = params["history"][entity], block.position[entity] + start == 0
+                rows = (
+                    lead_in.of_kind(kind, history, first, window, is_timed)
+                    if is_first
+                    else lead_in.bridge(history, first, window)
+                )
+                np.copyto(stretch[:window], rows, where=renewed[start])
             yield start, stretch
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
@@ -66,7 +76,9 @@ def make_step(settings: Settings, scorer: FleetScorer) -> Step:
         # A wild reading enters windows clipped, so that it doesn't spoil the rows after it.
         tame = _clipped(series, params)
         stretches = [[given] for given in zip(params["member"].tolist(), block.position.tolist(), tame, strict=True)]
-        is_cut = fresh.any(0) | (block.moves.any((0, 2)) if block.moves.size else False)
+        is_cut = fresh.any(0)
+        for by_channel in (block.moves, block.renewed):
+            is_cut |= by_channel.any((0, 2)) if by_channel.size else False
         recent = series[:, -window:].copy() if is_cut.any() else series[:, -window:]
         for entity in np.flatnonzero(is_cut).tolist():
             member, position, _ = stretches[entity].pop()

@@ -16,11 +16,15 @@ def patience_rows(settings: Settings, interval: np.ndarray) -> np.ndarray:
     return np.maximum(np.fmin(auto.patience_seconds / interval, auto.patience_rows), auto.patience_least).astype(int)
 
 
-def in_blocks(settings: Settings, interval: np.ndarray) -> Patience:
+def in_blocks(settings: Settings, patience: np.ndarray) -> Patience:
     """The majority has a block to spare, since a change may begin late in the first."""
-    patience = patience_rows(settings, interval)
     rows = -(-patience // (settings.auto.blocks - 1))
     return Patience(rows, 1 - (-patience // rows))
+
+
+def _laid_out(by_channel: np.ndarray, axes: int) -> np.ndarray:
+    """An (entity, channel) or an (entity,) array, for use beside one of so many axes that begins and ends likewise."""
+    return by_channel.reshape(len(by_channel), *[1] * (axes - 2), -1)
 
 
 def initial(shape: tuple[int, ...], settings: Settings) -> Arrays:
@@ -30,14 +34,14 @@ def initial(shape: tuple[int, ...], settings: Settings) -> Arrays:
 
 
 def added(state: Arrays, values: np.ndarray, known: np.ndarray, ended: np.ndarray) -> Arrays:
-    """With those rows, which end the blocks of the `ended` entities. A block without readings is passed over."""
+    """With those rows, which end the blocks of the `ended` channels. A block without readings is passed over."""
     total, count, means = (
         state["sum"] + (values if known.all() else values * known).sum(0, dtype=float),
         state["count"] + known.sum(0, np.int32),
         state["means"],
     )
     if ended.any():
-        closed = ended.reshape(-1, *[1] * (total.ndim - 1))
+        closed = _laid_out(ended, total.ndim)
         latest = (total / np.maximum(count, 1)).astype(np.float32)[:, None]
         means = np.where((closed & (count > 0))[:, None], np.concatenate([means[:, 1:], latest], axis=1), means)
         total, count = total * ~closed, count * ~closed
@@ -46,8 +50,8 @@ def added(state: Arrays, values: np.ndarray, known: np.ndarray, ended: np.ndarra
 
 def is_latest(means: np.ndarray, majority: np.ndarray) -> np.ndarray:
     """Marks the blocks among which that many are a majority."""
-    latest = np.arange(means.shape[1], 0, -1) < 2 * majority[:, None]
-    return latest.reshape(*latest.shape, *[1] * (means.ndim - 2))
+    ages = np.arange(means.shape[1], 0, -1).reshape(-1, *[1] * (means.ndim - 2))
+    return ages < 2 * _laid_out(majority, means.ndim)
 
 
 def median(means: np.ndarray, majority: np.ndarray) -> np.ndarray:
@@ -57,7 +61,7 @@ def median(means: np.ndarray, majority: np.ndarray) -> np.ndarray:
     [3.0, 2.0]
     """
     ordered = np.sort(np.where(is_latest(means, majority), means, np.inf), axis=1)
-    return ordered[np.arange(len(means)), majority - 1]
+    return np.take_along_axis(ordered, _laid_out(majority - 1, means.ndim), 1)[:, 0]
 
 
 def line(means: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -15,7 +15,10 @@ LISTED = "listed"  # the one parameter of a step that learns nothing, by which a
 
 
 class Patience(NamedTuple):
-    """How long a change must last in each entity: a `majority` of the latest blocks, of so many `rows` each."""
+    """How long a change must last: a `majority` of the latest blocks, of so many `rows` each.
+
+    Both are (entity, channel), or (entity, 1) where the channels are alike.
+    """
 
     rows: np.ndarray
     majority: np.ndarray
@@ -50,9 +53,12 @@ class Block:
     seconds: np.ndarray = _UNSET  # NaN in all the rows of an entity that has no times
     texts: np.ndarray = _UNSET  # (time, entity, text column): a code for each text, and NaN for none
     usable: np.ndarray = _UNSET  # only in training: the rows to learn from
+    skipped: np.ndarray = _UNSET  # (time, entity): the rows so far that maintenance kept from the steps, if any
+    resumes: np.ndarray = _UNSET  # (time, entity): marks the first row after some of those
     # From preparation
     readings: np.ndarray = _UNSET  # with counters as rates, and NaN for gaps
     wall_clock: np.ndarray = _UNSET  # `seconds`, as the local clock shows them
+    holiday: np.ndarray = _UNSET  # (time, entity), if the operator has named any
     interval: np.ndarray = _UNSET  # (time, entity): the seconds between training rows
     patience: Patience = Patience(_UNSET, _UNSET)
     mode: np.ndarray = _UNSET  # (time, entity): whether a machine that has two modes is in the second
@@ -65,6 +71,10 @@ class Block:
     moves: np.ndarray = _UNSET  # by how much of `deviation` a new level has just moved the expectation
     deviation: np.ndarray = _UNSET  # the rest with gaps filled, in training ranges from the middle
     scaled: np.ndarray = _UNSET  # the same, as the model reads it
+    # From `controls/muting.py`
+    weight: np.ndarray = _UNSET  # from 0 to 1: how far each channel's evidence counts
+    renewed: np.ndarray = _UNSET  # marks the first readings after hidden ones
+    least_error: np.ndarray = _UNSET  # by which a reading must also differ from `expected` to count
     # From the conditions, by kind: 0, or for how many rows its cause has lasted, in each column or the whole entity
     conditions: Arrays = {}  # noqa: RUF012
     # From the model
@@ -85,6 +95,8 @@ class Block:
     evidence: tuple[Evidence, ...] = ()
     # From the threshold
     threshold: np.ndarray = _UNSET
+    # From `controls/features.py`, for a tuning
+    features: np.ndarray = _UNSET  # (time, entity, feature)
 
     def __init__(self, *first_fields: Any, **fields: Any) -> None:
         self.__dict__ = dict(zip(Block.__annotations__, first_fields, strict=False)) | _known(fields)
@@ -92,6 +104,12 @@ class Block:
     @property
     def score(self) -> np.ndarray:
         return self.contribution.astype(np.float32, copy=False).sum(-1, dtype=float)
+
+    @property
+    def row_numbers(self) -> np.ndarray:
+        """(time, entity), from 0 for the first row after training."""
+        numbers = self.position + np.arange(len(self.seconds))[:, None]
+        return numbers + self.skipped if self.skipped.size else numbers
 
     def of_views(self, is_wanted: Callable[[View], bool]) -> np.ndarray:
         """Those views' residuals. The choice is cached, so `is_wanted` mustn't be made anew for each call."""

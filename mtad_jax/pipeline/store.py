@@ -15,6 +15,7 @@ from mtad_jax.models import registry
 from mtad_jax.models.contract import Model, parameter_shapes
 from mtad_jax.models.own_code import with_config
 from mtad_jax.pipeline.building import Choice
+from mtad_jax.pipeline.controls.head import Tuning
 from mtad_jax.pipeline.fleet import Fitted, Fleet
 from mtad_jax.pipeline.migrations import calibration_by_step, upgraded_name
 from mtad_jax.pipeline.preprocessing.learnt import Preprocessing
@@ -96,8 +97,14 @@ def save(fleet: Fleet, folder: Path, reading: Mapping[str, Any] | None = None) -
         "thresholds": fleet.starting_thresholds(),
         "training": fleet.training,
         "reading": dict(reading or {}),
+        "tuning": fleet.tuning and fleet.tuning.outcome,
+        "ancestors": fleet.ancestors,
+        "refitted": fleet.refitted,
     }
-    checkpoints.save(folder, _pack([to_arrays(fitted) for fitted in fleet.entities.values()]), manifest)
+    entities = [to_arrays(fitted) for fitted in fleet.entities.values()]
+    if fleet.tuning:  # it is the whole fleet's, so only the first entity has it
+        entities[0] |= to_arrays({"tuning": fleet.tuning.arrays})
+    checkpoints.save(folder, _pack(entities), manifest)
 
 
 def _require_readable(folder: Path, manifest: Mapping[str, Any]) -> None:
@@ -142,9 +149,12 @@ def load(folder: Path, custom: Choice | None = None) -> tuple[Fleet, dict[str, A
     try:
         settings, model = _rebuild(manifest, custom)
         fleet = Fleet(settings, model, tuple(manifest["channels"]), {}, manifest["training"], manifest["diverged"])
+        fleet.ancestors, fleet.refitted = tuple(manifest.get("ancestors", ())), manifest.get("refitted", {})
         like, packed = parameter_shapes(model), {upgraded_name(name): array for name, array in packed.items()}
         methods = {"paper", settings.scoring.method}
         for name, arrays in zip(manifest["entities"], _unpack(packed, len(manifest["entities"])), strict=True):
+            if tuning := under("tuning", arrays):
+                fleet.tuning = Tuning(**tuning, outcome=manifest["tuning"])
             fleet.entities[name] = Fitted(
                 from_arrays(arrays, {"params": like})["params"],
                 Scaler(**under("scaler", arrays)),

@@ -1,18 +1,27 @@
 """The step from scores to thresholds. The rules are in `thresholds/`."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
+from mtad_jax.pipeline.controls.patience import chosen_rows
 from mtad_jax.pipeline.stacking import ragged, stack
 from mtad_jax.pipeline.step import Block, Step
-from mtad_jax.settings import Settings
+from mtad_jax.settings import Settings, ThresholdConfig
+from mtad_jax.support.by_channel import EVERY
 from mtad_jax.support.trees import Arrays
 from mtad_jax.thresholds import LOOKS_AHEAD, Reference, make_rule
 from mtad_jax.thresholds.rules import FIXED_UNITS, Constant
 
 # Differences in a score below these are rounding, not evidence.
 RESOLUTION, PAPER_RESOLUTION = 0.1, 1e-6
+
+
+def config_for(settings: Settings, interval: float) -> ThresholdConfig:
+    """With the patience that the operator chose for all channels, in the rows of an entity with that `interval`."""
+    rows = chosen_rows(settings, EVERY, interval) if settings.alerts.patience else None
+    return dataclasses.replace(settings.threshold, patience=rows) if rows else settings.threshold
 
 
 def make_step(settings: Settings) -> Step:
@@ -32,7 +41,13 @@ def make_step(settings: Settings) -> Step:
         return stack([reference._replace(unit=unit_of(reference))._asdict() for reference in references]), block
 
     def stack_rules(references: Sequence[Arrays]) -> Arrays:
-        rules = [make_rule(config, Reference(**arrays)) for arrays in references]
+        rules = [
+            make_rule(
+                config_for(settings, float(arrays.get("interval", np.nan))),
+                Reference(**{name: arrays[name] for name in Reference._fields}),
+            )
+            for arrays in references
+        ]
         levels = [rule.level for rule in rules if isinstance(rule, Constant)]
         return {"rule": ragged(rules)} | ({"level": np.array(levels)} if len(levels) == len(rules) else {})
 

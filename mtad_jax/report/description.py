@@ -11,6 +11,8 @@ from mtad_jax.models import registry
 from mtad_jax.pipeline.expectation.terms import terms_of
 from mtad_jax.pipeline.fleet import Fitted, Fleet
 from mtad_jax.pipeline.recent import patience_rows
+from mtad_jax.support.alert_settings import NEVER
+from mtad_jax.support.by_channel import EVERY, in_words, value_for
 from mtad_jax.support.clocks import DAY, duration, is_date
 from mtad_jax.support.progress import log
 from mtad_jax.support.wording import figures
@@ -69,7 +71,7 @@ def _named(names: Sequence[str], columns: np.ndarray) -> str:
 
 def _expectation(fleet: Fleet, fitted: Fitted) -> Iterator[tuple[str, str]]:
     named = functools.partial(_named, fleet.channels)
-    learnt, interval = fitted.steps["expectation"], fitted.preprocessing.interval
+    learnt, interval, alerts = fitted.steps["expectation"], fitted.preprocessing.interval, fleet.settings.alerts
     terms, patience = terms_of(learnt), int(patience_rows(fleet.settings, interval))
     following, rising = terms.pop("modes", None), terms.pop("trend", ())
     if "cyclic" in terms:
@@ -80,7 +82,16 @@ def _expectation(fleet: Fleet, fitted: Fitted) -> Iterator[tuple[str, str]]:
     yield "Switches", named(np.flatnonzero(fitted.steps["spread"]["switches"]))
     yield "Sentinels", listing(sentinels(fleet, fitted)) or "none"
     lasting = f"{patience:,} rows" if np.isnan(interval) else duration(patience * float(interval))
-    yield "New normal", f"a change that lasts {lasting}"
+    chosen = f", except where the patience is {in_words(alerts.patience)}" * bool(alerts.patience)
+    if (text := value_for(alerts.patience, EVERY)) and len(alerts.patience) == 1:
+        lasting, chosen = f"{text} rows" if text.isdecimal() else text, ""
+    yield (
+        "New normal",
+        "none, as the patience is never" if lasting == NEVER else f"a change that lasts {lasting}{chosen}",
+    )
+    if (kinds := learnt.get("holidays:kinds")) is not None and alerts.holidays:
+        by_kind = zip(("like Sundays", "like their weekday", "unlike either"), map(np.flatnonzero, kinds), strict=True)
+        yield "On holidays", "; ".join(f"{kind} in {named(channels)}" for kind, channels in by_kind if len(channels))
 
 
 def expectation_in_words(fleet: Fleet, fitted: Fitted) -> str:
@@ -112,20 +123,39 @@ def _facts(fleet: Fleet, fitted: Fitted, layout: Layout) -> Iterator[tuple[str, 
     yield "Set aside", listing(set_aside(fleet, fitted), _MOST_STRETCHES) or "nothing"
 
 
+def operator_facts(fleet: Fleet) -> Iterator[tuple[str, str]]:
+    """What the operator has told the model, if anything."""
+    alerts = fleet.settings.alerts
+    windows = (f"{start}..{end}" + f" for {entity}" * (entity != EVERY) for start, end, entity in alerts.maintenance)
+    facts = {
+        "Direction": in_words(alerts.direction),
+        "Min change": in_words(alerts.min_change),
+        "Patience": in_words(alerts.patience),
+        "Holidays": listing(alerts.holidays),
+        "Maintenance": listing(windows, _MOST_STRETCHES),
+        "Missing": "allowed: a table may lack channels" * alerts.allow_missing,
+        "Shared": "one model scores every entity, and new ones too" * fleet.is_shared,
+    }
+    if fleet.tuning:
+        facts["Tuning"] = f"from labels with {fleet.tuning.outcome['real_events']:,} real events"
+    return ((heading, text) for heading, text in facts.items() if text)
+
+
 def describe(fleet: Fleet, layout: Layout, entities: list[str]) -> str:
-    settings = fleet.settings
+    settings, is_fleet = fleet.settings, layout.fleet and not fleet.is_shared
     lines = [
         ("Model", f"{settings.name}, {settings.preset} preset, with a window of {settings.model.window} rows"),
         ("Views", ", ".join(view.name for view in fleet.model.views)),
         ("Channels", f"{len(fleet.channels)}: {listing(fleet.channels)}"),
         *[("Scored", listing(fleet.targets))] * (fleet.targets != fleet.channels),
         ("Threshold", f"{settings.threshold.name}, with sensitivity {settings.threshold.sensitivity:g}"),
-        *[("Entities", f"{len(fleet.entities)}: {listing(fleet.entities)}")] * layout.fleet,
+        *[("Entities", f"{len(fleet.entities)}: {listing(fleet.entities)}")] * is_fleet,
     ]
     lines += [("Time zone", settings.data.timezone)] if settings.data.timezone else []
+    lines += operator_facts(fleet)
     lines += [("Steps", REFIT_HINT)] * has_earlier_steps(fleet)
     for name in entities:
-        lines += [("", ""), (f"{name}:", "")] * layout.fleet + list(_facts(fleet, fleet.entities[name], layout))
+        lines += [("", ""), (f"{name}:", "")] * is_fleet + list(_facts(fleet, fleet.entities[name], layout))
     return "".join(f"{heading:13}{text}".rstrip() + "\n" for heading, text in lines)
 
 

@@ -9,7 +9,7 @@ from mtad_jax.online.answers import Answers
 from mtad_jax.online.events import SILENT, Event, labels_by_row
 from mtad_jax.online.trace import Trace
 from mtad_jax.pipeline.fleet import Fleet
-from mtad_jax.report.reasons import in_column_order, reason
+from mtad_jax.report.reasons import direction, in_column_order, reason
 
 _NAMES, _NUMBERS = pl.List(pl.String), pl.List(pl.Float64)
 _OF_EVENTS: Any = {"rows": pl.Int64, "severity": pl.Float64, "channels": _NAMES, "shares": _NUMBERS}
@@ -43,7 +43,8 @@ def events_frame(fleet: Fleet, traces: Mapping[str, Trace], silences: Sequence[E
         events = trace.events(fleet.targets, *joining)
         times = {end: trace.time_at([getattr(event, end) for event in events]) for end in ("start", "end", "peak")}
         cells = [(*(getattr(event, name) for name in _OF_EVENTS), reason(fleet, trace, event)) for event in events]
-        frames.append(_frame(entity, times, cells, _OF_EVENTS))
+        directions = pl.Series("direction", [direction(fleet, trace, event) for event in events], pl.String)
+        frames.append(_frame(entity, times, cells, _OF_EVENTS).with_columns(directions))
     if SILENT in fleet.settings.threshold.alert_on:  # an entity that stays down has no row to flag
         frames += [_silence_frame(event).drop("kind").with_columns(peak="end", rows=0) for event in silences]
     return pl.concat(frames, how="diagonal_relaxed")

@@ -9,9 +9,9 @@ import numpy as np
 from mtad_jax.online.events import ANOMALY, Event
 from mtad_jax.online.trace import Trace
 from mtad_jax.pipeline.conditions.interface import Occurrence
+from mtad_jax.pipeline.controls.patience import rows_for
 from mtad_jax.pipeline.expectation.terms import terms_of
 from mtad_jax.pipeline.fleet import Fitted, Fleet
-from mtad_jax.pipeline.recent import patience_rows
 from mtad_jax.pipeline.registry import module_of
 from mtad_jax.support.clocks import duration
 from mtad_jax.support.wording import figures, spoken
@@ -25,7 +25,7 @@ _WITHIN_RANGE = {
 }
 _UNEXPECTED = "moved unexpectedly"
 _OUTSIDE = 0.1  # of the usual range's width
-_ALSO_TO_BLAME = 0.4  # of the first channel's share
+ALSO_TO_BLAME = 0.4  # of the first channel's share
 _ROWS_AFTER = 50
 _CIRCUMSTANCES = {
     "modes": " in this mode",
@@ -65,7 +65,7 @@ def _became_normal(fleet: Fleet, trace: Trace, event: Event, channel: int) -> bo
     fitted, after = fleet.entities[trace.model], slice(event.end + 1, event.end + 1 + _ROWS_AFTER)
     interval = fitted.preprocessing.interval if "spread" in fitted.steps else np.array(np.nan)
     beyond = _beyond(trace, fitted, after, channel, trace.context.accepted[after, channel] if trace.context else 0)
-    is_lasting = event.rows >= 0.8 * patience_rows(fleet.settings, interval)
+    is_lasting = event.rows >= 0.8 * rows_for(fleet.settings, fleet.channels[channel], interval)
     return bool(is_lasting and len(beyond) and np.median(beyond) > _OUTSIDE)
 
 
@@ -109,20 +109,29 @@ def condition_reason(fleet: Fleet, trace: Trace, event: Event, names: Sequence[s
     return str(module_of("conditions", event.kind).describe(found))
 
 
+def alerting_cause(fleet: Fleet, trace: Trace, event: Event) -> Event | None:
+    """The first condition in an event's rows that counts as an anomaly."""
+    alerting = (cause for cause in trace.condition_events if cause.kind in fleet.settings.threshold.alert_on)
+    return next((cause for cause in alerting if cause.start <= event.end and cause.end >= event.start), None)
+
+
+def direction(fleet: Fleet, trace: Trace, event: Event) -> str | None:
+    """Which way an alert's leading channel went: out of its usual range, or else from the middle of that."""
+    if not event.severity or (fitted := fleet.entities.get(trace.model)) is None or not event.blame:
+        return None
+    rows, channel = slice(event.start, event.end + 1), fleet.channels.index(next(iter(event.blame)))
+    readings, (low, high) = trace.readings[rows, channel], trace.usual(fitted, rows, channel)
+    readings = np.where(np.isfinite(readings), readings, np.nan)
+    away = np.nansum(readings - np.clip(readings, low, high)) or np.nansum(readings - (low + high) / 2)
+    return "down" if away < 0 else "up"
+
+
 def reason(fleet: Fleet, trace: Trace, event: Event) -> str:
     if event.kind != ANOMALY:
         return event.reason or condition_reason(fleet, trace, event, in_column_order(fleet, trace, event.channels))
     rows, fitted = slice(event.start, event.end + 1), fleet.entities.get(trace.model)
     if fitted is None or not trace.severity[rows].any():  # a condition alone raised it
-        alerting = (cause for cause in trace.condition_events if cause.kind in fleet.settings.threshold.alert_on)
-        return next(
-            (
-                reason(fleet, trace, cause)
-                for cause in alerting
-                if cause.start <= event.end and cause.end >= event.start
-            ),
-            "",
-        )
+        return reason(fleet, trace, cause) if (cause := alerting_cause(fleet, trace, event)) else ""
     (name, share), *others = event.blame.items()
     channel = fleet.channels.index(name)
     beyond, when = _beyond(trace, fitted, rows, channel), _circumstances(fitted, channel)
@@ -143,7 +152,7 @@ def reason(fleet: Fleet, trace: Trace, event: Event) -> str:
     else:
         how = _WITHIN_RANGE.get(_leading_evidence(trace, fitted, event), _UNEXPECTED)
         text = f"{name} {how}, though {'its rise per row' if is_counter else 'it'} stayed near its usual {usual}{when}"
-    if also := [other for other, its_share in others if its_share >= _ALSO_TO_BLAME * share]:
+    if also := [other for other, its_share in others if its_share >= ALSO_TO_BLAME * share]:
         text += f"; {spoken(also)} {'was' if len(also) == 1 else 'were'} unusual too"
     if _became_normal(fleet, trace, event, channel):
         text += "; the change has lasted, so it now counts as normal"

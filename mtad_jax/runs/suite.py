@@ -18,6 +18,7 @@ from mtad_jax.runs.fitting import fit_and_score
 from mtad_jax.runs.markdown import markdown, number
 from mtad_jax.runs.share import Share
 from mtad_jax.runs.spec import RunSpec, short_name
+from mtad_jax.runs.tuned import before_and_after
 from mtad_jax.support.files import write_json
 from mtad_jax.thresholds import make_rule
 
@@ -58,21 +59,22 @@ def reweighed(share: Share) -> Iterator[tuple[str, list[float]]]:
             yield " ".join(map(str, (*factors, sensitivity))), _mean(share.labels, results)
 
 
-def _one_set(spec: RunSpec, rotate: bool) -> dict[str, Any]:
+def _one_set(spec: RunSpec, rotate: bool, tune: bool) -> dict[str, Any]:
     path = spec.out / f"{short_name(spec.dataset)}.json"
     kept = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
-    if kept.get("request") != spec.request() or (rotate and not kept["grid"]):
+    if kept.get("request") != spec.request() or (rotate and not kept["grid"]) or (tune and not kept.get("tuned")):
         entities = spec.source().entities(datasets.data_root(spec.data_dir), spec.entities)
         share = fit_and_score(spec, entities, spec.checkpoint_folder(short_name(spec.dataset)))
         kept = {"request": spec.request(), "causal": figures(share), "hindsight": figures(share, True)}
+        kept |= {"tuned": before_and_after(share)} if tune else {}
         write_json(path, kept := kept | {"grid": dict(reweighed(share)) if rotate else {}})
     return kept
 
 
-def over_sets(spec: RunSpec, sets: Sequence[str], rotate: bool = False) -> dict[str, Figures]:
-    """The `causal` figures, those with `hindsight`, and to `rotate` the `grid`. Finished sets are kept."""
-    by_set = {short_name(name): _one_set(dataclasses.replace(spec, dataset=name), rotate) for name in sets}
-    parts = ("causal", "hindsight", *["grid"] * rotate)
+def over_sets(spec: RunSpec, sets: Sequence[str], rotate: bool = False, tune: bool = False) -> dict[str, Figures]:
+    """The `causal` figures, those with `hindsight`, and if asked the `grid` and the `tuned`. Finished sets are kept."""
+    by_set = {short_name(name): _one_set(dataclasses.replace(spec, dataset=name), rotate, tune) for name in sets}
+    parts = ("causal", "hindsight", *["grid"] * rotate, *["tuned"] * tune)
     return {part: {name: result[part] for name, result in by_set.items()} for part in parts}
 
 

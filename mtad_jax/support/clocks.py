@@ -29,8 +29,8 @@ def parse_duration(text: object, name: str) -> float:
 
 
 def median_step(seconds: np.ndarray) -> float:
-    """Between distinct times, or NaN if there is none."""
-    steps = np.diff(np.unique(seconds))
+    """From a row's time to the next one's, where that is later. NaN if it never is."""
+    steps = (steps := np.diff(seconds))[steps > 0]
     return float(np.median(steps)) if len(steps) else np.nan
 
 

@@ -48,6 +48,26 @@ def wall_clock(seconds: np.ndarray, zone: str | None) -> np.ndarray:
     return seconds if zone is None else seconds + _offsets(seconds, zone)
 
 
+def readings_of(clock: np.ndarray, zone: str) -> tuple[np.ndarray, np.ndarray]:
+    """The first and the last moment at which the zone's clocks show each time. They differ in autumn's repeated hour.
+
+    >>> [(part - 1761445800).tolist() for part in readings_of(np.array([1761445800.0]), "Europe/Berlin")]
+    [[-7200.0], [-3600.0]]
+    """
+    first, last = (clock - _offsets(clock + shift, zone) for shift in (-DAY, DAY))
+    is_first, is_last = (np.abs(wall_clock(moment, zone) - clock) < 1 for moment in (first, last))
+    return np.where(is_first | ~is_last, first, last), np.where(is_last, last, first)
+
+
+def from_wall_clock(clock: np.ndarray, zone: str, previous: float = -np.inf) -> np.ndarray:
+    """One entity's local times, as they came. In the repeated hour, one that doesn't move on is in its second pass."""
+    first, last = readings_of(clock, zone)
+    twice = np.flatnonzero(first != last)
+    reached = np.fmax.accumulate(np.r_[previous, first[twice]])[:-1]
+    first[twice] = np.where(first[twice] <= reached, last[twice], first[twice])
+    return first
+
+
 def is_changing(seconds: np.ndarray, zone: str | None) -> np.ndarray:
     """Marks the times within half a day of a change of the clocks."""
     if zone is None or not _is_named(zone):

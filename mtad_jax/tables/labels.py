@@ -11,7 +11,7 @@ from mtad_jax.support.progress import log
 from mtad_jax.tables.formats.sources import to_sheet
 from mtad_jax.tables.options import Layout, ReadOptions
 from mtad_jax.tables.schema import columns
-from mtad_jax.tables.schema.records import Records, entity_names, read_records, read_times
+from mtad_jax.tables.schema.records import Records, entity_names, in_zone, read_records, read_times
 from mtad_jax.tables.sheet import Sheet
 
 
@@ -70,7 +70,14 @@ def labels_in(sheet: Sheet, alerts: Records, options: ReadOptions) -> np.ndarray
 
     values = _label_values(sheet, [name for name in frame.columns if name not in (*times, entity_name)], options)
     if times and (entity is None) == (alerts.entity is None):
-        seconds = read_times(columns.joined_time(frame, times), sheet.source, options, None)[0]
+        seconds = read_times(time := columns.joined_time(frame, times), sheet.source, options, None)[0]
+        for rows in (
+            Records(frame, time, seconds, entity, None, fleet, {}).rows_by_entity("").values()
+            if options.timezone
+            else ()
+        ):
+            seconds = seconds.copy() if not seconds.flags.writeable else seconds
+            seconds[rows] = in_zone(seconds[rows], time, options.timezone)
         given = pl.DataFrame({"seconds": seconds, "label": values}).with_columns(
             entity=pl.lit("") if entity is None else entity
         )

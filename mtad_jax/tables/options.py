@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from mtad_jax.errors import require, require_known
+from mtad_jax.support.zones import rules_of
 
 MOST_COLUMNS = 4096
 LONGEST_LINE = 2**20  # bytes
@@ -42,11 +43,15 @@ class ReadOptions:
     value_column: str | None = None
     interval: str | float | None = None  # of a long table's grid, in seconds or as 5min
     rules: int = RULES
+    timezone: str | None = None  # of times that name none
+    allow_missing: bool = False  # read a channel that a table lacks as empty
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             if getattr(self, name) is not None:
                 require_known(f"--{name.replace('_', '-')}", getattr(self, name), choices)
+        if self.timezone is not None:
+            rules_of(self.timezone)
         if self.delimiter in ("\\t", "tab"):
             object.__setattr__(self, "delimiter", "\t")
         one_byte = self.delimiter is None or len(self.delimiter.encode()) == 1
@@ -76,6 +81,7 @@ class Layout:
     name_columns: tuple[str, ...] = ()  # these three are of a long table
     value_column: str | None = None
     grid: float | None = None  # seconds, if its readings were put on one
+    timezone: str | None = None  # of times that name none, if the user gave one
 
     @classmethod
     def from_json(cls, fields: Mapping[str, Any]) -> Self:

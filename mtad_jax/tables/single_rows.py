@@ -10,12 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mtad_jax.errors import InputError, listing, require
+from mtad_jax.support import zones
+from mtad_jax.support.clocks import is_date
 from mtad_jax.tables import frames
 from mtad_jax.tables.formats.delimited import DELIMITERS, split_line
 from mtad_jax.tables.options import Layout, ReadOptions, key
-from mtad_jax.tables.parsing.dates import DAY, from_day_numbers, parse_time, time_kind
+from mtad_jax.tables.parsing.dates import DAY, from_day_numbers, parse_time, time_kind, zone_of_cell
 from mtad_jax.tables.parsing.header import TIME_NAME, cell_kind
 from mtad_jax.tables.parsing.numbers import is_missing, parse_number
+from mtad_jax.tables.schema.records import ALLOW_MISSING
 
 _MOST_HEADERS, _REMEMBERED_TIMES = 64, 256
 
@@ -39,7 +42,7 @@ class Batch(NamedTuple):
 class _Places(NamedTuple):
     """Where a row's parts are among its cells."""
 
-    channels: list[int]
+    channels: list[int | None]
     texts: list[int | None]
     times: list[int]
     entity: int | None
@@ -82,12 +85,20 @@ class RowReader:
         self._channels = [key(name) for name in layout.channels]
         self._known_places: dict[tuple, _Places] = {}
         self._parsed = functools.lru_cache(_REMEMBERED_TIMES)(self._parse_time)  # a fleet's rows share their times
+        self._zone, self._in_zone = (
+            options.timezone or layout.timezone,
+            functools.lru_cache(_REMEMBERED_TIMES)(self._moments),
+        )
 
     def roles(self, columns: Sequence[str]) -> tuple[list[str], str | None]:
         """The keys of the time columns and of the entity column. Raises if a channel is missing."""
         keys, layout, options = dict.fromkeys(key(name) for name in columns), self._layout, self._options
         lacking = [name for name, name_key in zip(layout.channels, self._channels, strict=True) if name_key not in keys]
-        require(not lacking, f"the stream lacks the column {listing(lacking)}, which the model was fitted on. Add it.")
+        require(
+            not lacking or (options.allow_missing and len(lacking) < len(layout.channels)),
+            f"the stream lacks the column {listing(lacking)}, which the model was fitted on. Add it."
+            + ALLOW_MISSING * (len(lacking) < len(layout.channels)),
+        )
         times = [key(name) for name in (options.time_column.split(",") if options.time_column else layout.time_columns)]
         if not times or not set(times) <= set(keys):
             require(not options.time_column, f"the stream has no column {options.time_column!r}. Check --time-column.")
@@ -116,7 +127,7 @@ class RowReader:
                 self._known_places.clear()
             (times, entity), place = self.roles(columns), {key(name): index for index, name in enumerate(columns)}
             self._known_places[columns] = _Places(
-                [place[name] for name in self._channels],
+                [place.get(name) for name in self._channels],
                 [place.get(key(name)) for name in self._layout.text_columns],
                 [place[name] for name in times],
                 None if entity is None else place[entity],
@@ -151,7 +162,7 @@ class RowReader:
                 time = _time([_stamp(cells[index]) for index in places.times])
                 entity = None if places.entity is None else _name(cells[places.entity])
                 texts = [None if index is None else cells[index] for index in places.texts]
-                cells = [cells[index] for index in places.channels]
+                cells = [None if index is None else cells[index] for index in places.channels]
         elif type(row) is np.ndarray and row.dtype.kind == "f" and row.shape == (len(names),):
             return Row(row.astype(float), texts, time, entity)
         else:
@@ -182,7 +193,10 @@ class RowReader:
             return self.joined([self.read(row) for row in zip(*map(frames.cells, columns), strict=True)])
         places = self._places(tuple(named))
         channels, nothing = zip(places.channels, self._layout.channels, strict=True), [None] * len(columns[0])
-        values = np.stack([self._numbers(columns[index], name) for index, name in channels], axis=1)
+        empty = np.full(len(nothing), np.nan)
+        values = np.stack(
+            [empty if index is None else self._numbers(columns[index], name) for index, name in channels], 1
+        )
         stamps = zip(*(frames.converted(columns[index], _stamp) for index in places.times), strict=True)
         times = list(map(functools.cache(_time), stamps)) or nothing  # a tick's rows share their time
         entities = nothing if places.entity is None else frames.converted(columns[places.entity], _name)
@@ -197,9 +211,18 @@ class RowReader:
             float(from_day_numbers(np.array([seconds]))[0]) if self._layout.day_numbers and seconds < 1e5 else seconds
         )
 
+    def _moments(self, time: str, seconds: float) -> tuple[float, float]:
+        if not self._zone or not is_date(seconds) or zone_of_cell(time):
+            return seconds, seconds
+        first, last = zones.readings_of(np.array([seconds]), self._zone)
+        return float(first[0]), float(last[0])
+
     def seconds(self, time: Any, previous: float) -> float | None:
         """None for a row without a time. A time of day alone is taken for the one nearest to the `previous` row's."""
         seconds = self._parsed(time) if isinstance(time, str) else self._parse_time(time)
         if seconds is not None and seconds < previous - DAY / 2 and time_kind(str(time)) == "clock":
             seconds += DAY * round((previous - seconds) / DAY)
+        if self._zone and seconds is not None:
+            first, last = self._in_zone(str(time), seconds)
+            return last if first <= previous else first  # they differ only in autumn's repeated hour
         return seconds

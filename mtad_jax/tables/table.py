@@ -21,7 +21,7 @@ from mtad_jax.tables.parsing.day_numbers import with_dates
 from mtad_jax.tables.parsing.texts import text_codes
 from mtad_jax.tables.schema.columns import find, need, time_columns
 from mtad_jax.tables.schema.long_tables import widen
-from mtad_jax.tables.schema.records import NEW_COLUMN, Records, read_records
+from mtad_jax.tables.schema.records import ALLOW_MISSING, NEW_COLUMN, Records, in_zone, read_records
 from mtad_jax.tables.sheet import Sheet
 
 Share = Callable[[Sequence[str]], Sequence[str]]  # picks one host's files, by name
@@ -106,9 +106,12 @@ def _is_one_channel(sheet: Sheet, options: ReadOptions) -> bool:
 def _join_channels(sheets: Mapping[str, Sheet], options: ReadOptions, layout: Layout | None, folder: str) -> Records:
     """One table from a timestamp,value file per channel."""
     align = options.align or (layout and layout.align) or "outer"
-    names = (
-        [need(name, list(sheets), f"channel file in {folder}:") for name in layout.channels] if layout else list(sheets)
-    )
+    present = [name for name in layout.channels if find(name, list(sheets))] if layout else list(sheets)
+    if layout and len(present) < len(layout.channels):
+        lacking = f"{folder} has no file for {listing(name for name in layout.channels if name not in present)}"
+        require(present and options.allow_missing, f"{lacking}, which the model was fitted on. Add it.{ALLOW_MISSING}")
+        log.warning("%s. The other channels are scored.", lacking)
+    names = [need(name, list(sheets), "channel file") for name in present]
     ignored = {name: "--ignore" for name in names if find(name, options.ignore)}
     stamps, channels, first, units = [], {}, None, dict[str, str]()
     for name in (name for name in names if name not in ignored):
@@ -146,7 +149,7 @@ def _join_channels(sheets: Mapping[str, Sheet], options: ReadOptions, layout: La
         f"the files in {folder} share no times, so they can't be channels of one table. Pass --align outer if they "
         "overlap, or --folder-as fleet if each is a machine.",
     )
-    for name, frame in zip(layout.channels if layout else channels, channels.values(), strict=True):
+    for name, frame in zip(present if layout else channels, channels.values(), strict=True):
         values.append(joined.join(frame, on="seconds", how="left", maintain_order="left")["value"].alias(name))
     found = dataclasses.replace(
         first.layout, channels=tuple(channels), columns=(), folder_as="channels", align=align, units=units
@@ -220,14 +223,17 @@ def _read_parts(
     return parts, True
 
 
-def _common_channels(parts: Mapping[str, Records], named: Sequence[str]) -> tuple[tuple[str, ...], dict[str, str]]:
-    """The channels of all the parts, and the columns left out. A channel may be empty in some, but not absent."""
+def _common_channels(
+    parts: Mapping[str, Records], named: Sequence[str], may_lack: bool
+) -> tuple[tuple[str, ...], dict[str, str]]:
+    """The channels of all the parts, and the columns left out. A channel may be empty in some."""
     channels = {key(name): name for part in reversed([*parts.values()]) for name in part.readings.columns}
     ordered = dict.fromkeys(key(name) for part in parts.values() for name in part.readings.columns)
     for entity, part in parts.items():
         have = {key(name) for name in (*part.readings.columns, *part.left_out)}
         lacking = [channels[name] for name in ordered if name not in have]
-        require(not lacking, f"{entity} lacks {listing(lacking)}, which other entities have. Add it, or pass --ignore.")
+        advice = "Add it, or pass --ignore or --allow-missing."
+        require(not lacking or may_lack, f"{entity} lacks {listing(lacking)}, which other entities have. {advice}")
     seen = list(
         dict.fromkeys(
             name for part in parts.values() for name in (*part.layout.columns, *part.layout.channels, *part.left_out)
@@ -262,7 +268,10 @@ def read_table(
     require_not_forked(POLARS)
     options = options or ReadOptions()
     with grouping_notes():
-        return _read_table(data, dataclasses.replace(options, rules=layout.rules) if layout else options, layout, share)
+        if layout:
+            options = dataclasses.replace(options, rules=layout.rules, timezone=options.timezone or layout.timezone)
+            layout = dataclasses.replace(layout, timezone=options.timezone)
+        return _read_table(data, options, layout, share)
 
 
 def _read_table(data: Any, options: ReadOptions, layout: Layout | None, share: Share | None) -> Table:
@@ -278,10 +287,17 @@ def _read_table(data: Any, options: ReadOptions, layout: Layout | None, share: S
             for chosen in rows[name].values()
         ]
         interval = clock.usual_interval(timed) if timed else None
-        channels, left_out = _common_channels(parts, () if share else (*options.ignore, *options.keep))
+        channels, left_out = _common_channels(
+            parts, () if share else (*options.ignore, *options.keep), options.allow_missing
+        )
         units = {name: unit for part in reversed(parts.values()) for name, unit in part.layout.units.items()}
         layout = dataclasses.replace(
-            next(iter(parts.values())).layout, channels=channels, fleet=fleet, interval=interval, units=units
+            next(iter(parts.values())).layout,
+            channels=channels,
+            fleet=fleet,
+            interval=interval,
+            units=units,
+            timezone=options.timezone,
         )
     else:
         left_out = {name: why for part in parts.values() for name, why in part.left_out.items() if why == NEW_COLUMN}
@@ -302,8 +318,9 @@ def _read_table(data: Any, options: ReadOptions, layout: Layout | None, share: S
                     f"{label}: {gaps} readings are missing or infinite, and are filled in (see --set data.fill).",
                 )
             if part.seconds is not None and part.time is not None:
-                readings, place = clock.arrange(part.seconds[chosen], readings, layout.interval, label)
-                series = Series(readings, place, row, part.time[chosen], part.seconds[chosen], series.labels)
+                seconds = in_zone(part.seconds[chosen], time := part.time[chosen], options.timezone)
+                readings, place = clock.arrange(seconds, readings, layout.interval, label)
+                series = Series(readings, place, row, time, seconds, series.labels)
             entities[entity] = dataclasses.replace(series, row=row, texts=None if texts is None else texts[chosen])
         offset += len(values)
     sizes = {name: Part(len(part.readings), list(rows[name])) for name, part in parts.items()}

@@ -1,11 +1,12 @@
 """Every threshold behind one interface."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from mtad_jax.settings import PATIENCE_ROWS, ThresholdConfig
+from mtad_jax.settings import FOR_EVER, PATIENCE_ROWS, ThresholdConfig
 from mtad_jax.thresholds.adaptive import Adaptive
 from mtad_jax.thresholds.interface import Rule, State
 from mtad_jax.thresholds.ndt import ndt, rolling_ndt
@@ -49,6 +50,8 @@ class Constant(Rule):
 
 
 def make_rule(config: ThresholdConfig, reference: Reference) -> Rule:
+    if config.name in ("steady", "adaptive") and (config.patience or 0) >= FOR_EVER:
+        return Constant(float(make_rule(dataclasses.replace(config, patience=None), reference).state["threshold"]))
     scores, resolution = reference.scores.astype(float), float(reference.resolution)
     if np.ptp(scores) < resolution and config.name not in ("fixed", "steady", "adaptive", *LOOKS_AHEAD):
         # On constant training rows every fit lands on the usual score, where rounding alone would raise alerts.

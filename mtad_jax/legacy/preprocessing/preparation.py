@@ -85,7 +85,7 @@ def make_step(settings: Settings) -> Step:
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         values = block.values if block.mask.all() else np.where(block.mask, block.values, np.nan)
-        rows = block.position + np.arange(len(values))[:, None]
+        rows = block.row_numbers
         clock = counters.in_rows(rows, block.seconds, params["interval"])
         of_counters, readings = counters.as_rates(params["counters"], state, values, clock)
         readings = fill_with_constant(readings, config)

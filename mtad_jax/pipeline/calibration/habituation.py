@@ -13,6 +13,8 @@ from mtad_jax.support.trees import Arrays
 
 
 def make_step(settings: Settings) -> Step:
+    targets = list(settings.model.target_indices)
+
     def fit(block: Block) -> tuple[Arrays, Block]:
         return {"signed": np.tile([view.signed for view in block.views], (len(block.position), 1))}, block
 
@@ -34,8 +36,8 @@ def make_step(settings: Settings) -> Step:
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         residual, normal = np.empty_like(block.residual), state["normal"]
-        size, majority = block.patience
-        for rows, ended in blocks(block.position, len(residual), size):
+        size, majority = (part[:, targets] if part.shape[1] > 1 else part for part in block.patience)
+        for rows, ended in blocks(block.position[:, None], len(residual), size):
             if (moved := block.moves[rows.start] != 0).any():  # a new level has explained what went before it
                 state = state | {"means": state["means"] * ~moved[:, None, None, None]}
                 normal = normal_of(state["means"], majority, params)

@@ -17,7 +17,9 @@ _TIMES_LONGER = 1.5  # than the gaps that recur in training, as nights and weeke
 
 
 def _learn(seconds: np.ndarray) -> Arrays:
-    if len(steps := np.diff(times := np.unique(seconds))) < 3:
+    moves_on = np.diff(seconds) > 0
+    times, steps = seconds[:-1][moves_on], np.diff(seconds)[moves_on]
+    if len(steps) < 3:
         return {"interval": np.array(np.nan), "limit": np.array(np.inf)}
     third, second, first = np.argsort(steps)[-3:]
     same_hour = abs((times[first] - times[second] + DAY / 2) % DAY - DAY / 2) <= HOUR

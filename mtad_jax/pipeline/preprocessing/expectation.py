@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mtad_jax.pipeline import robust
-from mtad_jax.pipeline.expectation import clock_changes, modes, monthly, phase
+from mtad_jax.pipeline.expectation import clock_changes, holidays, modes, monthly, phase
 from mtad_jax.pipeline.expectation.cycles import look_up, stack_profiles
 from mtad_jax.pipeline.expectation.period import find_period
 from mtad_jax.pipeline.expectation.trend import fit_slopes
@@ -16,6 +16,7 @@ from mtad_jax.pipeline.stacking import ragged, side_by_side, stack
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import Settings
 from mtad_jax.support import zones
+from mtad_jax.support.calendars import on_sunday
 from mtad_jax.support.clocks import DAY, HOUR
 from mtad_jax.support.constants import Constants
 from mtad_jax.support.trees import Arrays, under
@@ -55,10 +56,21 @@ def _fit_swell(rest: np.ndarray, weekly: np.ndarray, slopes: np.ndarray, since: 
     return swell * (grown < plain)
 
 
+def _of_holidays(rest: np.ndarray, clock: np.ndarray, learnt: Arrays, auto: Constants) -> tuple[Arrays, np.ndarray]:
+    """From the holidays' rows, without their level: what is learnt of them, and what that explains."""
+    week, grid = under("week", learnt), Grid(learnt["slots"], learnt["origin"])
+    ends = np.zeros((2, len(week["profile"]), rest.shape[1]))
+    ends[..., week["channels"]] = hull(week["profile"], week["slack"]) * week["scale"]
+    sunday, weekday = (ends[:, grid.slot_of(times) % ends.shape[1]] for times in (on_sunday(clock), clock))
+    found = holidays.fit_holidays(rest, sunday.mean(0), weekday.mean(0), clock // DAY, learnt["noise"], auto)
+    return _prefixed("holidays", found), between(np.nan_to_num(rest), *holidays.bounds(found, sunday, weekday))
+
+
 def _of_time(left: np.ndarray, block: Block, grid: Grid, settings: Settings) -> tuple[Arrays, np.ndarray]:
     """One entity's trend and seasons, and what they explain. Each may hide the other, so the trend is sought twice."""
     auto, seconds, clock = settings.auto, block.seconds, block.wall_clock
     has_seasons, since = settings.data.seasons and block.interval[0] < 1.5 * DAY, (seconds - seconds[-1])[:, None]
+    whole, left = left, np.where(block.holiday[:, None], np.nan, left) if block.holiday.any() else left
 
     def slopes_of(values: np.ndarray) -> np.ndarray:
         return fit_slopes(values, seconds, auto) if settings.data.trends else np.zeros(values.shape[1])
@@ -80,7 +92,12 @@ def _of_time(left: np.ndarray, block: Block, grid: Grid, settings: Settings) -> 
         month, peaks = monthly.fit_month(left - explained, clock, grid, auto)
         explained, learnt = explained + peaks, learnt | month
     learnt |= {"interval": block.interval[0], "last_clock": clock[-1]} | grid._asdict()
-    return learnt | (_noise(left - explained, weekly, auto) if week else {}), explained
+    learnt |= _noise(left - explained, weekly, auto) if week else {}
+    if week and (rows := block.holiday).any():
+        growth, others = _growth(swell, since[rows]), (explained - weekly)[rows]
+        found, part = _of_holidays((whole[rows] - others - learnt["centre"]) / growth, clock[rows], learnt, auto)
+        learnt, explained[rows] = learnt | found, others + part * growth
+    return learnt, explained
 
 
 def _of_cycle(left: np.ndarray, auto: Constants) -> tuple[Arrays, np.ndarray | float]:
@@ -99,7 +116,8 @@ def _learn(block: Block, settings: Settings) -> tuple[Arrays, np.ndarray, np.nda
     learnt, explained, mode = {"last_second": block.seconds[-1]}, np.zeros(readings.shape), np.zeros(len(clock), bool)
     grid = None if np.isnan(block.interval[0]) else Grid.of(clock, block.interval[0], auto.slots)
     found = modes.fit_modes(readings, clock, auto) if settings.data.modes else None
-    if found and not (grid and _keeps_to_the_clock(found[1][:, 1].round(), clock, grid, settings)):
+    ordinary = ~block.holiday
+    if found and not (grid and _keeps_to_the_clock(found[1][ordinary, 1].round(), clock[ordinary], grid, settings)):
         learnt |= _prefixed("modes", found[0])
         explained, mode = found[1] @ found[0]["weights"], found[1][:, 1] > 0.5
     if grid or settings.data.seasons:
@@ -116,6 +134,7 @@ def _stack(entities: Sequence[Arrays], channels: int) -> Arrays:
     absent |= {"interval": np.array(np.nan), "last_clock": np.array(0.0), "is_timed": np.array(True)}
     absent |= {name: np.zeros(channels) for name in present & {"slopes", "swell"}}
     absent |= {"centre": np.zeros(channels), "noise": np.zeros(channels)} if "week" in present else {}
+    absent |= _prefixed("holidays", holidays.like_sundays(channels)) if "week" in present else {}
     absent |= _prefixed("modes", modes.absent(channels)) if "modes" in present else {}
     params = stack([{name: arrays.get(name, default) for name, default in absent.items()} for arrays in entities])
     for term in present & {"week", *monthly.ANCHORS}:
@@ -135,7 +154,8 @@ def make_step(settings: Settings) -> Step:
     zone = settings.data.timezone
 
     def fit(block: Block) -> tuple[Arrays, Block]:
-        fields = ("readings", "seconds", "wall_clock", "interval")
+        fields = ("readings", "seconds", "wall_clock", "interval", "holiday")
+        block = block if block.holiday.size else block.replace(holiday=np.zeros(block.seconds.shape, bool))
         alone = (
             Block(block.position, **{name: getattr(block, name)[:, entity] for name in fields})
             for entity in range(len(block.position))
@@ -151,7 +171,7 @@ def make_step(settings: Settings) -> Step:
 
     def searched(params: Arrays, state: Arrays, block: Block, left: np.ndarray, slots: np.ndarray) -> Arrays:
         """Moves the `slots` of the entities that have no clock to where their rows fit."""
-        phases, rows = state["phases"].copy(), block.position + np.arange(len(left))[:, None]
+        phases, rows = state["phases"].copy(), block.row_numbers
         has_no_clock = np.isnan(block.seconds[0]) | ~params["is_timed"]
         for entity in has_no_clock.nonzero()[0].tolist():
             is_read = phase.rows_read(rows[:, entity], count := int(params["week_length"][entity]), settings.auto)
@@ -182,7 +202,11 @@ def make_step(settings: Settings) -> Step:
         params: Arrays, state: Arrays, block: Block, left: np.ndarray, clock: np.ndarray
     ) -> tuple[Arrays, np.ndarray]:
         def expected(slots: np.ndarray) -> np.ndarray:
-            low, high = look_up(params, "week", slots)
+            low, high = ends = look_up(params, "week", slots)
+            if block.holiday.any():
+                later = np.nan_to_num((on_sunday(clock) - clock) / DAY).round().astype(int) * params["slots"]
+                found = holidays.bounds(under("holidays", params), look_up(params, "week", slots + later), ends)
+                low, high = np.where(block.holiday[..., None], found, ends)
             return np.where(np.isnan(left), (low + high) / 2, between(left, low, high))
 
         grid, is_changing = Grid(params["slots"], params["origin"]), changing(params, state, block)
@@ -202,7 +226,7 @@ def make_step(settings: Settings) -> Step:
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         season, mode, after = np.zeros(block.readings.shape), np.zeros(block.seconds.shape, bool), dict(state)
         # Rows without times are taken to follow training.
-        counted = (block.position + np.arange(1, len(season) + 1)[:, None]) * params["interval"]
+        counted = (block.row_numbers + 1) * params["interval"]
         has_clock = ~np.isnan(block.seconds) & params["is_timed"]
         clock = np.where(has_clock, block.wall_clock, params["last_clock"] + counted)
         if of_modes := under("modes", params):

@@ -96,16 +96,21 @@ def make_step(settings: Settings) -> Step:
 
     def after_a_block(state: Arrays, ended: np.ndarray, unit: np.ndarray, majority: np.ndarray) -> Arrays:
         before, residuals = np.array([state[name] for name in _CHANGE]), state["means"][:, :, 0]
-        (level, gain, slope), closed, least = before, ended[:, None, None], auto.far * unit
+        (level, gain, slope), closed, least = before, ended[:, None], auto.far * unit
         may_change = closed & ((level != 0) | (np.abs(recent.median(residuals, majority)) > least[:, None]))
         if not may_change.any():
             return state
         (entity, _, channel), after = np.nonzero(may_change), before.copy()
         moments = state["means"].transpose(2, 0, 3, 4, 1)[:, may_change].astype(float)
-        given = moments, before[:, may_change], least[entity, channel], majority[entity]
+        given = (
+            moments,
+            before[:, may_change],
+            least[entity, channel],
+            np.broadcast_to(majority, unit.shape)[entity, channel],
+        )
         after[:, may_change] = _next_change(*given, auto)
         away = residuals[:, -1] - level - gain * state["means"][:, -1, 1]
-        was_back = (np.abs(residuals[:, -1]) < np.abs(away)) & (state["unseen"] < auto.grace * majority[:, None, None])
+        was_back = (np.abs(residuals[:, -1]) < np.abs(away)) & (state["unseen"] < auto.grace * majority[:, None])
         unseen = np.where(closed, np.where(was_back | (level * after[0] == 0), 0, state["unseen"] + 1), state["unseen"])
         # Rows that are back had no offset to lose, and a line that goes on is no move.
         moved = (after[0] - level) * ~was_back * (slope * after[2] == 0)
@@ -118,13 +123,13 @@ def make_step(settings: Settings) -> Step:
         known = block.known[:, :, None] & (mode[..., None] == np.arange(state["level"].shape[1]))[..., None]
         offsets, moves, entities = np.zeros(left.shape), np.zeros(left.shape, np.float32), np.arange(len(unit))
         size, majority = block.patience
-        for rows, ended in blocks(block.position, len(left), size):
+        for rows, ended in blocks(block.position[:, None], len(left), size):
             if state["level"].any():
                 level, gain, slope, unseen = (state[name][entities, mode[rows]] for name in (*_CHANGE, "unseen"))
-                into = (np.arange(rows.start, rows.stop)[:, None] + block.position) % size + 0.5
-                change = level + gain * pattern[rows] + slope * (into / size)[..., None]
+                into = (np.arange(rows.start, rows.stop)[:, None] + block.position)[..., None] % size + 0.5
+                change = level + gain * pattern[rows] + slope * into / size
                 either = _new_or_old(left[rows], change, auto.far * unit * relative[rows])
-                offsets[rows] = np.where(unseen < auto.grace * majority[:, None], either, change)
+                offsets[rows] = np.where(unseen < auto.grace * majority, either, change)
             if state["moved"].any():
                 moves[rows.start] = state["moved"][entities, mode[rows.start]] / relative[rows.start]
                 state = state | {"moved": np.zeros_like(state["moved"])}

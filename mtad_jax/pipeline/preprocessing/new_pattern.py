@@ -110,7 +110,7 @@ def make_step(settings: Settings) -> Step | None:
                 table[0] *= np.abs(table[0] - move) >= np.abs(move)
             (previous, own, following), visits = around[:, piece], np.nonzero(rows.firsts[piece])
             ahead, cells = table[0, following], own[visits]
-            given = rows.left[piece][visits], rows.days[piece][visits][:, None], needed[visits[1], None]
+            given = rows.left[piece][visits], rows.days[piece][visits][:, None], needed[visits[1]]
             table[:, cells] = visited(table[:, cells], *given)
             here = table[0, own]
             near = table[0, previous], here, np.where((following == own)[..., None], here, ahead)
@@ -140,6 +140,8 @@ def make_step(settings: Settings) -> Step | None:
         left = block.deviation - params["centre"] - block.accepted / block.spread
         left = np.where(block.known, left / unit, np.nan)
         firsts, slots = index != earlier(index, state["slot"]), np.maximum(params["slots"], 1)
+        if block.holiday.size:  # which says nothing of where its weekday's pattern has gone
+            firsts &= ~block.holiday
         # Most entities have some cell listed, but few have one at this time of day.
         marks = state["marks"][np.arange(len(unit)), _cells_around(index, slots, auto.slots, [0])[0]]
         has_work = (np.maximum(marks, (np.abs(left) > auto.far).any(-1)) + firsts > 1).any(0) | block.moves.any((0, 2))
@@ -147,7 +149,7 @@ def make_step(settings: Settings) -> Step | None:
         if not len(busy := np.flatnonzero(has_work & (params["slots"] > 0) & ~np.isnan(block.seconds[0]))):
             return state, block
         # A day more than a change of level needs, so that one is accepted as that.
-        days_needed = block.patience.rows * block.patience.majority * block.interval[0] / DAY + 1
+        days_needed = block.patience.rows * block.patience.majority * (block.interval[0, :, None] / DAY) + 1
         rows = _Rows._make(part[:, busy] for part in (left, block.moves / unit, index, index // slots, firsts))
         cells, marks, offsets = state["cells"].copy(), state["marks"].copy(), np.zeros(left.shape)
         cells[busy], marks[busy], offsets[:, busy] = followed(cells[busy], rows, slots[busy], days_needed[busy])

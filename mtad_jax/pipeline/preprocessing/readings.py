@@ -13,6 +13,7 @@ from mtad_jax.pipeline.preprocessing.sentinels import find_sentinels
 from mtad_jax.pipeline.stacking import side_by_side, stack
 from mtad_jax.pipeline.step import Block, Patience, Step
 from mtad_jax.settings import Settings
+from mtad_jax.support.calendars import is_holiday
 from mtad_jax.support.clocks import median_step
 from mtad_jax.support.trees import Arrays
 from mtad_jax.support.zones import wall_clock
@@ -45,7 +46,9 @@ def make_step(settings: Settings) -> Step:
 
     def stack_learnt(entities: Sequence[Arrays]) -> Arrays:
         params = stack(entities)
-        return params | recent.in_blocks(settings, params["interval"])._asdict()
+        return (
+            params | recent.in_blocks(settings, recent.patience_rows(settings, params["interval"][:, None]))._asdict()
+        )
 
     def init(params: Arrays) -> Arrays:
         return counters.init(params["counters"])
@@ -54,15 +57,15 @@ def make_step(settings: Settings) -> Step:
         values = block.values if block.mask.all() else np.where(block.mask, block.values, np.nan)
         readings = values = _without_sentinels(values, params["sentinels"])
         if params["counters"].size:
-            clock = counters.in_rows(
-                block.position + np.arange(len(values))[:, None], block.seconds, params["interval"]
-            )
-            of_counters, readings = counters.as_rates(params["counters"], state, values, clock, params["fastest"])
+            rows = counters.in_rows(block.row_numbers, block.seconds, params["interval"])
+            of_counters, readings = counters.as_rates(params["counters"], state, values, rows, params["fastest"])
             state = state | of_counters
+        clock, holidays = wall_clock(block.seconds, config.timezone), settings.alerts.holidays
         return state, block.replace(
+            holiday=is_holiday(clock, holidays) if holidays else block.holiday,
             mask=~np.isnan(values) if params["sentinels"].size else block.mask,
             readings=fill_with_constant(readings, config),
-            wall_clock=wall_clock(block.seconds, config.timezone),
+            wall_clock=clock,
             interval=repeated(params["interval"], len(values)),
             patience=Patience(params["rows"], params["majority"]),
         )

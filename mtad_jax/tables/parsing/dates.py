@@ -147,7 +147,11 @@ def zone_of(time: pl.Series) -> str | None:
     """
     if isinstance(time.dtype, pl.Datetime):
         return time.dtype.time_zone
-    last = next(iter(time.drop_nulls().tail(1).cast(pl.String)), "").strip().lower()
+    return zone_of_cell(next(iter(time.drop_nulls().tail(1).cast(pl.String)), ""))
+
+
+def zone_of_cell(text: str) -> str | None:
+    last = text.strip().lower()
     if found := re.search(r":\d\d(?:[.,]\d+)?\s*(?:utc|gmt)?([-+][01]\d):?([0-5]\d)?$", last):
         return f"{found[1]}:{found[2] or '00'}" if int(found[1]) or int(found[2] or 0) else "UTC"
     if re.search(r"\d\s*(z|utc|gmt)$", last):

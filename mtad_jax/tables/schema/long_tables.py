@@ -9,7 +9,7 @@ import polars as pl
 from mtad_jax.errors import listing, require
 from mtad_jax.support.notes import note
 from mtad_jax.tables.options import MOST_COLUMNS, Layout, ReadOptions, key, tidy
-from mtad_jax.tables.parsing.dates import as_times, time_kind
+from mtad_jax.tables.parsing.dates import as_times, time_kind, zone_of
 from mtad_jax.tables.schema import columns, grid
 from mtad_jax.tables.schema.long_shape import QUALITY, UNIT, Shape, called, decides, find_shape
 from mtad_jax.tables.schema.records import entity_names, read_times
@@ -140,6 +140,8 @@ def widen(sheet: Sheet, options: ReadOptions, layout: Layout | None) -> Wide | N
 
     names = [*times[:1], *[shape.entity] * bool(shape.entity)]
     stamps = as_times(wide["seconds"].to_numpy(), times[0])
+    if options.timezone and zone_of(time) and stamps.dtype == pl.Datetime:  # or they would be taken for local times
+        stamps = stamps.dt.replace_time_zone("UTC")
     if not step:  # the user's own spelling
         spelling = grid.distinct(pl.DataFrame({"seconds": seconds, "time": time})).unique("seconds", keep="first")
         stamps = wide.select("seconds").join(spelling, "seconds", "left", maintain_order="left")["time"]

@@ -9,6 +9,8 @@ import numpy as np
 import polars as pl
 
 from mtad_jax.errors import InputError, listing, require
+from mtad_jax.support import zones
+from mtad_jax.support.clocks import is_date
 from mtad_jax.support.notes import note
 from mtad_jax.tables.options import Layout, ReadOptions, key
 from mtad_jax.tables.parsing import dates
@@ -18,7 +20,8 @@ from mtad_jax.tables.schema import columns
 from mtad_jax.tables.sheet import Sheet
 
 _SUMMARY = re.compile(r"((grand )?totals?|sum|summe|average|avg|mean|min(imum)?|max(imum)?|count):?")
-NEW_COLUMN = "not in the training table"
+NEW_COLUMN, LABEL = "not in the training table", "a label"  # why a column is left out
+ALLOW_MISSING = " To score the other channels, pass --allow-missing, or allow_missing=True in Python."
 
 
 @dataclass(frozen=True)
@@ -102,6 +105,12 @@ def read_times(
     return seconds, order
 
 
+def in_zone(seconds: np.ndarray, time: pl.Series, zone: str | None) -> np.ndarray:
+    """One entity's times as seconds of UTC, if they are dates that name no zone and the user has."""
+    is_local = zone and len(seconds) and is_date(seconds[-1]) and dates.zone_of(time) is None
+    return zones.from_wall_clock(seconds, zone) if zone and is_local else seconds
+
+
 def entity_names(column: pl.Series, source: str) -> pl.Series:
     whole = column.dtype.is_float() and (column % 1 == 0).all()
     names = (column.cast(pl.Int64) if whole else column).cast(pl.String).str.strip_chars()
@@ -123,10 +132,16 @@ def read_records(
     if layout:
         lacking = [name for name in layout.channels if key(name) not in present]
         require(
-            not lacking,
+            not lacking or (options.allow_missing and len(lacking) < len(layout.channels)),
             f"{source} lacks the column {listing(lacking)}, which the model was fitted on. It has "
-            f"{listing(frame.columns)}. Add or rename the column, or fit again with --ignore.",
+            f"{listing(frame.columns)}. Add or rename the column, or fit again with --ignore."
+            + ALLOW_MISSING
+            * (len(lacking) < len(layout.channels)),
         )
+        if lacking:
+            note("files lack channels", source, f"{source} lacks {listing(lacking)}. The other channels are scored.")
+            frame = frame.with_columns(pl.lit(None, pl.Float64).alias(name) for name in lacking)
+            sheet, present = sheet._replace(frame=frame), present | {key(name): name for name in lacking}
     kept = [present[key(name)] for name in (layout.channels if layout else options.keep) if key(name) in present]
     ignored = {present[key(name)]: "--ignore" for name in options.ignore if key(name) in present}
     spoken_for = {*kept, *ignored}
@@ -140,7 +155,7 @@ def read_records(
 
     names = kept if layout else [name for name in frame.columns if name not in (*times, entity, label, *ignored)]
     readings = columns.to_readings(sheet, names, options, layout, layout.units if layout else units)
-    left_out = ignored | readings.left_out | ({label: "a label"} if label else {})
+    left_out = ignored | readings.left_out | ({label: LABEL} if label else {})
     if layout:
         seen = {key(name) for name in (*layout.columns, *kept, *times, entity or "", *left_out)}
         left_out |= {name: NEW_COLUMN for name in frame.columns if key(name) not in seen}

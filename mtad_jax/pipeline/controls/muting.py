@@ -1,0 +1,75 @@
+"""Hides from the model what `direction` and `min_change` say doesn't matter, and the channels that are missing.
+
+A far reading that doesn't matter is replaced by what the other channels imply. So it doesn't disturb their
+relations. When the channel returns, its part of the model's window starts afresh, so the return is no surprise.
+`discounting` deals with the nearer readings.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mtad_jax.pipeline.controls.departure import USUAL_SPREADS, departure
+from mtad_jax.pipeline.controls.imputing import conditional_means, relation_residuals
+from mtad_jax.pipeline.filters import between, earlier, run_lengths
+from mtad_jax.pipeline.step import Block, Step
+from mtad_jax.settings import Settings
+from mtad_jax.support.alert_settings import DIRECTIONS
+from mtad_jax.support.by_channel import value_for
+from mtad_jax.support.trees import Arrays
+
+_LONG_GAP = 10  # rows; through a shorter one a channel holds its last reading
+
+
+def make_step(settings: Settings, channels: Sequence[str]) -> Step | None:
+    alerts, far = settings.alerts, settings.auto.far
+    sign = np.array([DIRECTIONS[value_for(alerts.direction, name) or "both"] for name in channels])
+    sizes = [value_for(alerts.min_change, name) or "0" for name in channels]
+    size, is_share = np.array([[float(text.removesuffix("%")), text.endswith("%")] for text in sizes]).T
+
+    def imputed(params: Arrays, scaled: np.ndarray, unknown: np.ndarray) -> np.ndarray:
+        if not len(rows := np.flatnonzero(unknown.any((1, 2)))):
+            return scaled
+        low, high = params["middle"] - far * params["below"], params["middle"] + far * params["above"]
+        implied, scaled = conditional_means(params, scaled[rows], unknown[rows]), scaled.copy()
+        scaled[rows] = np.where(unknown[rows], between(implied, low, high), implied)
+        return scaled
+
+    def judged(params: Arrays, block: Block, is_read: np.ndarray, is_absent: np.ndarray) -> tuple[np.ndarray, Block]:
+        """Marks the cells to hide, and tells `discounting` how far the others count."""
+        (away, spreads), unit = (
+            departure(params, block),
+            params["span"] * (block.widening if block.widening.size else 1),
+        )
+        least = np.where(is_share, np.abs(block.readings - away * unit) * size / 100, size)
+        is_small = np.abs(away * unit) < least
+        is_idle = is_read & (is_small | (sign * spreads < 0))
+        muted = is_idle & (np.abs(spreads) > far)
+        # Among closely related channels, a move within the usual range can be far out of step too.
+        out_of_step = relation_residuals(params, imputed(params, block.scaled, muted | is_absent))
+        is_far, is_little = np.abs(out_of_step) > far, np.abs(out_of_step * params["unit"] * unit) < least
+        muted |= is_idle & is_far & (np.abs(spreads) > 1) & (is_little | (sign * out_of_step < 0))
+        is_large = np.where(np.abs(spreads) > USUAL_SPREADS, ~is_small, is_far & ~is_little)
+        weight = np.where(sign, between(2 * sign * spreads / USUAL_SPREADS, 0, 1), 1) * ~muted
+        weight *= (is_read | ((sign == 0) & (size == 0))) & ~(is_small & (np.abs(spreads) > USUAL_SPREADS))
+        return muted, block.replace(weight=weight.astype(np.float32), least_error=np.where(is_large, 0, least))
+
+    def init(params: Arrays) -> Arrays:
+        """A channel that hasn't had a reading yet has no last one to hold."""
+        return {
+            "empty": np.full(params["span"].shape, _LONG_GAP, np.int32),
+            "hidden": np.zeros(params["span"].shape, bool),
+        }
+
+    def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
+        is_read = np.isfinite(block.readings)
+        empty = np.minimum(run_lengths(~is_read, state["empty"]), _LONG_GAP)
+        hidden = (empty == _LONG_GAP) & alerts.allow_missing
+        if alerts.discounts_evidence:
+            muted, block = judged(params, block, is_read, hidden)
+            hidden |= muted
+        known = (block.known if block.known.size else is_read) & ~hidden
+        scaled, renewed = imputed(params, block.scaled, hidden), earlier(hidden, state["hidden"]) & ~hidden
+        return {"empty": empty[-1], "hidden": hidden[-1]}, block.replace(scaled=scaled, known=known, renewed=renewed)
+
+    return Step(step, init=init) if alerts.discounts_evidence or alerts.allow_missing else None

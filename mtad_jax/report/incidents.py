@@ -1,0 +1,110 @@
+"""Incidents: events that overlap in time and blame the same channels, in any number of entities."""
+
+import collections
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from mtad_jax.online.events import ANOMALY, EVENT_CHANNELS, SILENT, TOGETHER, Event
+from mtad_jax.online.trace import Trace
+from mtad_jax.pipeline.fleet import Fleet
+from mtad_jax.report.reasons import ALSO_TO_BLAME, alerting_cause, reason
+from mtad_jax.support.clocks import median_step
+
+
+@dataclass
+class Incident:
+    """`events` have their entities and times. `blame` sums each one's shares of its main channels."""
+
+    kind: str
+    reach: float  # the time up to which another event may begin, and still belong
+    events: list[Event] = field(default_factory=list)
+    blame: collections.Counter[str] = field(default_factory=collections.Counter)
+
+    @property
+    def entities(self) -> list[str]:
+        return list(dict.fromkeys(event.entity for event in self.events))
+
+    @property
+    def channels(self) -> list[str]:
+        return _main(self.blame)[:EVENT_CHANNELS]
+
+    @property
+    def last(self) -> Event:
+        return max(self.events, key=lambda event: event.end_time)
+
+    def reason(self, fleet: Fleet, traces: Mapping[str, Trace]) -> str:
+        """That of its worst event."""
+        worst = max(self.events, key=lambda event: event.severity or 0)
+        text = worst.reason or reason(fleet, traces[worst.entity], worst)
+        count = len(self.entities)
+        return text if count == 1 else f"{count:,} entities alerted together. On {worst.entity}, {text}"
+
+
+def _main(blame: Mapping[str, float]) -> list[str]:
+    ranked = sorted(blame, key=lambda name: -blame[name])
+    return [name for name in ranked if blame[name] >= ALSO_TO_BLAME * blame[ranked[0]]]
+
+
+def _cause(fleet: Fleet, trace: Trace | None, event: Event) -> tuple[str, dict[str, float]]:
+    """Its kind and its main channels, which are a condition's if that alone raised it."""
+    if event.severity or trace is None or event.kind != ANOMALY:
+        return event.kind, {name: event.blame[name] for name in _main(event.blame)}
+    cause = alerting_cause(fleet, trace, event) or event
+    return cause.kind, dict.fromkeys(cause.channels, 1.0)
+
+
+def _blame_alike(first: Sequence[str], second: Sequence[str]) -> bool:
+    """Each one's leading channel is among the other's main ones."""
+    return first[0] in second and second[0] in first if first and second else first == second
+
+
+def alerting_events(
+    fleet: Fleet, traces: Mapping[str, Trace], silences: Sequence[Event], *joining: int
+) -> Iterator[Event]:
+    for name, trace in traces.items():
+        yield from (trace.placed(name, event) for event in trace.events(fleet.targets, *joining))
+    yield from silences if SILENT in fleet.settings.threshold.alert_on else ()
+
+
+def find_incidents(fleet: Fleet, traces: Mapping[str, Trace], events: Sequence[Event]) -> list[Incident]:
+    """In the order in which they began. Events that only a few rows part count as overlapping."""
+    clocks = {name: traces[name].row_seconds for name in {event.entity for event in events} & traces.keys()}
+    steps = {name: 1 if seconds is None else np.nan_to_num(median_step(seconds)) for name, seconds in clocks.items()}
+    incidents, ongoing = list[Incident](), list[Incident]()
+    for event in sorted(events, key=lambda event: event.start_time):
+        kind, blame = _cause(fleet, traces.get(event.entity), event)
+        ongoing = [incident for incident in ongoing if incident.reach >= event.start_time]
+        alike = (found for found in ongoing if found.kind == kind and _blame_alike(_main(found.blame), list(blame)))
+        if not (incident := next(alike, None)):
+            incidents.append(incident := Incident(kind, event.end_time))
+            ongoing.append(incident)
+        incident.events.append(event)
+        incident.blame.update(blame)
+        incident.reach = max(incident.reach, event.end_time + (TOGETHER + 1.5) * steps.get(event.entity, 0))
+    return incidents
+
+
+def written_ends(incident: Incident, traces: Mapping[str, Trace]) -> list[pl.Series]:
+    """Its start and its end, as the user wrote them."""
+    ends = ((incident.events[0], 0, incident.events[0].start), (incident.last, 1, incident.last.end))
+    return [
+        event.written_times[side] if event.written_times else traces[event.entity].time_at([row])
+        for event, side, row in ends
+    ]
+
+
+def incidents_frame(fleet: Fleet, traces: Mapping[str, Trace], incidents: Sequence[Incident]) -> pl.DataFrame:
+    none = next(iter(traces.values())).series.time.clear()
+    ends = [written_ends(incident, traces) for incident in incidents]
+    times = {
+        name: pl.concat(
+            [part.to_frame(name) for part in (none, *(pair[side] for pair in ends))], how="vertical_relaxed"
+        )[name]
+        for side, name in enumerate(("start", "end"))
+    }
+    cells = [(incident.entities, incident.channels, incident.reason(fleet, traces)) for incident in incidents]
+    schema = {"entities": pl.List(pl.String), "channels": pl.List(pl.String), "reason": pl.String()}
+    return pl.DataFrame(times | pl.DataFrame(cells, schema, orient="row").to_dict())
