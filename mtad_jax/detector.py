@@ -173,8 +173,8 @@ class Detector:
         return Tags(estimator_type=None, target_tags=TargetTags(required=False))
 
     def _overrides(self) -> dict[str, Any]:
-        sharing = {} if self.share is None else {"data.one_model": self.share}
-        return with_files_read(dict(self.settings or {}) | from_shorthands(vars(self) | {"share": None}) | sharing)
+        shorthands = from_shorthands(vars(self) | {"share": None, "one_model": self.share})  # not `training.share`
+        return with_files_read(dict(self.settings or {}) | shorthands)
 
     def read_options(self) -> ReadOptions:
         given = dict(self.reading or {})

@@ -194,5 +194,12 @@ class Result(Mapping[str, "Result"]):
         titles = [name if self.is_fleet or name != SINGLE else self._source or "readings" for name in self]
         traces = dict(zip(titles, self.traces.values(), strict=True))
         write_document(
-            Path(path), self._source, self.fleet, traces, self._silences, (min_duration, merge_gap), protocol
+            Path(path),
+            self._source,
+            self.fleet,
+            traces,
+            self._silences,
+            (min_duration, merge_gap),
+            protocol,
+            self.is_fleet,
         )

@@ -70,6 +70,7 @@ _SHORTHANDS = {
     "fill": "data.fill",
     "fill_value": "data.fill_value",
     "timezone": "data.timezone",
+    "one_model": "data.one_model",
     **{field.name: f"alerts.{field.name}" for field in dataclasses.fields(AlertConfig)},
 }
 
@@ -91,6 +92,12 @@ def alerts_in(changes: Mapping[str, Any]) -> AlertConfig:
     fields = typing.get_type_hints(AlertConfig)
     given = {name: changes[dotted] for name in fields if (dotted := f"alerts.{name}") in changes}
     return AlertConfig(**{name: _convert(name, value, fields[name]) for name, value in given.items()})
+
+
+def on_top_of(settings: "Settings", changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The changes, with any maintenance windows added to those that the settings have."""
+    more = alerts_in(changes).maintenance
+    return dict(changes) | ({"alerts.maintenance": settings.alerts.maintenance + more} if more else {})
 
 
 def require_changeable(changes: Mapping[str, Any]) -> None:

@@ -6,6 +6,7 @@ import typing
 from pathlib import Path
 from typing import Any
 
+from mtad_jax.cli.operator_flags import added_up
 from mtad_jax.datasets import SOURCES
 from mtad_jax.errors import require
 from mtad_jax.models import registry
@@ -45,7 +46,7 @@ def add_training(parser: argparse.ArgumentParser) -> None:
 
 
 def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
-    given = from_shorthands(vars(arguments))
+    given = from_shorthands(vars(arguments)) | added_up(vars(arguments))
     for assignment in arguments.set:
         field, equals, value = assignment.partition("=")
         require(equals, f"--set takes FIELD=VALUE, as in --set model.hidden=64, not {assignment!r}.")

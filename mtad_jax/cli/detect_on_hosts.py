@@ -12,6 +12,7 @@ from mtad_jax.cli.opening import open_detector
 from mtad_jax.cli.results import write_outputs
 from mtad_jax.detector import require_state_suits
 from mtad_jax.errors import require
+from mtad_jax.online.preparing import options_for
 from mtad_jax.online.trace import Trace
 from mtad_jax.online.trace_files import read_traces, write_traces
 from mtad_jax.result import Result
@@ -50,12 +51,17 @@ def detect_on_hosts(arguments: argparse.Namespace) -> None:
     with team_at(work, data, arguments) as team, claimed(None if team.index else state):
         detector, model = open_detector(arguments), checkpoints.read_manifest(arguments.model)["sha256"]
         require_same(team, "model", {"the model": model})
-        require(not state or detector.layout_.fleet, "a state follows one series for each model. Fit a fleet.")
+        require(
+            not state or detector.layout_.fleet or detector.fleet_.is_shared,
+            "a state follows one series for each model. Fit a fleet.",
+        )
         earlier = state if state and state.exists() else None
         stream = detector.stream(earlier) if state else None
 
         def fill(share: Path) -> None:
-            table = read_table(data, detector.read_options(), detector.layout_, team.share)
+            table = read_table(
+                data, options_for(detector.fitted(), detector.read_options()), detector.layout_, team.share
+            )
             write_traces(share, detector.detect_read(table, arguments.entity, arguments.hindsight, stream).traces)
             write_json(share / _PARTS, table.parts)
             if stream:

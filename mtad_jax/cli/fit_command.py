@@ -7,11 +7,15 @@ from mtad_jax.cli.multi_host import wants_many_hosts, work_folder
 from mtad_jax.cli.opening import new_detector
 from mtad_jax.pipeline import store
 from mtad_jax.support.progress import log
+from mtad_jax.tables.verdicts import hint_at_labels
 
 
 def _fit_alone(arguments: argparse.Namespace) -> None:
     detector, work = new_detector(arguments), work_folder(arguments.out) if arguments.resume else None
-    detector.fit_table(*detector.read_to_fit(arguments.train), work and work / "checkpoints-0").save(arguments.out)
+    table, usable = detector.read_to_fit(arguments.train, arguments.labels)
+    if not arguments.labels:
+        hint_at_labels(table)
+    detector.fit_table(table, usable, work and work / "checkpoints-0").save(arguments.out)
     if work:
         shutil.rmtree(work, ignore_errors=True)
     for line in detector.how_it_was_read():

@@ -15,6 +15,7 @@ from mtad_jax.pipeline.building import Choice
 from mtad_jax.pipeline.fleet import Fleet, all_diverged
 from mtad_jax.pipeline.preprocessing.switches import flags_of_all
 from mtad_jax.pipeline.sizing import longest_stretches
+from mtad_jax.settings import alerts_in
 from mtad_jax.support.files import write_json
 from mtad_jax.support.progress import log
 from mtad_jax.tables import Table, read_table
@@ -22,15 +23,16 @@ from mtad_jax.tables.exclusion import is_met, usable_rows
 from mtad_jax.tables.multi_host import common_layout, entities_in_order, findings
 from mtad_jax.tables.options import key
 from mtad_jax.tables.summary import summary
+from mtad_jax.tables.verdicts import with_label_column, without_incidents
 from mtad_jax.training.resume import clear_checkpoints
 
 _DIVERGED = "diverged.json"
 _DECISIVE = ("channels", "units", "interval", "grid", "text_columns")  # of a layout, for what is read
 
 
-def _read_alike(detector: Detector, folder: Path, team: Team) -> Table:
+def _read_alike(detector: Detector, folder: Path, team: Team, labels: str | None) -> Table:
     """This host's files, with the channels, units and interval that one host would have found in them all."""
-    options = detector.read_options()
+    options = with_label_column(detector.read_options(), labels)
     table = read_table(folder, options, share=team.share)
     agreed, own = common_layout(team.gather("layout", findings(table)), options), table.layout
     channels = set(map(key, agreed.channels))
@@ -40,12 +42,13 @@ def _read_alike(detector: Detector, folder: Path, team: Team) -> Table:
     return dataclasses.replace(table, layout=agreed, left_out=left_out)
 
 
-def _usable(detector: Detector, table: Table, team: Team) -> dict[str, Any]:
+def _usable(detector: Detector, table: Table, team: Team, labels: str | None) -> dict[str, Any]:
     """An excluded range is a mistake only if no host has rows in it."""
     spans, order = list(detector.exclude or ()), detector.read_options().date_order
     by_host = team.gather("excluded", [is_met(table, span, order) for span in spans])
     kept = [span for span, *met in zip(spans, *by_host, strict=True) if met[team.index] or not any(met)]
-    return usable_rows(table, kept, order)
+    usable = usable_rows(table, kept, order, alerts_in(detector.settings or {}).maintenance)
+    return without_incidents(usable, labels, table, detector.read_options())
 
 
 def _joined(shares: list[Path], order: list[str], model: Choice) -> Fleet:
@@ -64,9 +67,9 @@ def fit_on_hosts(detector: Detector, arguments: argparse.Namespace) -> bool:
     """Says whether this is the host that saved the model."""
     work = work_folder(arguments.out)
     with team_at(work, arguments.train, arguments) as team:
-        table = _read_alike(detector, arguments.train, team)
+        table = _read_alike(detector, arguments.train, team, arguments.labels)
         order = entities_in_order(team.gather("parts", table.parts))
-        usable = _usable(detector, table, team)
+        usable = _usable(detector, table, team, arguments.labels)
         stretches = [rows for own in team.gather("rows", longest_stretches(usable)) for rows in own.values()]
         flags = team.gather("flags", flags_of_all(series.values for series in table.entities.values()))
         switches = sorted(set.intersection(*map(set, flags)))

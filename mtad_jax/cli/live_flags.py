@@ -1,19 +1,15 @@
-"""The flags of `mtad pull` and `mtad serve`, and the TOML file that can stand for them."""
+"""The flags of `mtad pull` and `mtad serve`."""
 
 import argparse
 import importlib.util
-import tomllib
-from pathlib import Path
 from typing import Any
 
-from mtad_jax.cli.arguments import add_settings, overrides
-from mtad_jax.errors import InputError, require, require_known
+from mtad_jax.cli.arguments import add_settings
+from mtad_jax.cli.operator_flags import add_operator
+from mtad_jax.errors import require
 from mtad_jax.service.config import DEFAULTS
 
 _EXTRA = ("httpx", "prometheus_client", "starlette", "uvicorn")
-_LISTS = ("query", "alertmanager", "allow_host", "set")
-_READING = ("time_column", "entity_column", "date_order", "decimal", "delimiter")
-_NOT_SETTINGS = ("command", "config", "quiet")
 
 
 def require_extra() -> None:
@@ -67,6 +63,7 @@ def add_serve(parser: argparse.ArgumentParser) -> None:
     _add(group, "--external-url", "URL", "where people reach the dashboard, for the links in alerts")
     _add(group, "--merge-gap", "ROWS", "join events this close")
     add_settings(group)
+    add_operator(parser, fits=True)
     group = parser.add_argument_group("upkeep")
     _add(group, "--refit", "TIME", "between fits, or never; with --model, only if given")
     _add(group, "--min-rows", "N", "that an entity needs for a model (default 300)")
@@ -79,42 +76,3 @@ def add_serve(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--no-token", action="store_true", default=None, help="let in everyone who can reach it")
     _add(group, "--allow-host", "NAME", "another name of this service, where it has no token", action="append")
     _add_access(parser, ("prometheus", "alertmanager"))
-
-
-def _from_file(name: str, value: Any, folder: Path) -> Any:
-    if name in ("query", "set") and isinstance(value, dict):
-        sections = [(f"{key}.", one) if isinstance(one, dict) else ("", {key: one}) for key, one in value.items()]
-        value = [f"{prefix}{key}={one}" for prefix, section in sections for key, one in section.items()]
-    if name == "no_token":
-        require(isinstance(value, bool), "no_token takes true or false.")
-        return value
-    items = value if isinstance(value, list) else [value]
-    require(all(isinstance(one, str | int | float) for one in items), f"{name} takes a text or a number, not a table.")
-    if name in (*_LISTS, "by"):
-        return list(map(str, items))
-    require(len(items) == 1 or name == "alert_on", f"{name} takes one value, not a list.")
-    text = ",".join(map(str, items))
-    return str(folder / text) if name in ("state", "model", "out") or name.endswith("_file") else text
-
-
-def _read_config(path: Path, known: list[str]) -> dict[str, Any]:
-    """Its paths count from its own folder."""
-    try:
-        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-        options = {key.replace("-", "_"): value for key, value in content.items()}
-        for name in options:
-            require_known("key", name, known)
-        return {name: _from_file(name, value, path.parent) for name, value in options.items()}
-    except ValueError as error:
-        raise InputError(f"{path}: {str(error).rstrip('.')}. Its keys are the command's flags.") from error
-
-
-def options_of(arguments: argparse.Namespace) -> dict[str, Any]:
-    """As JSON can hold them, because the service hands them to the process that fits."""
-    given = {name: value for name, value in vars(arguments).items() if name not in _NOT_SETTINGS}
-    add_serve(serve := argparse.ArgumentParser())  # one file serves both commands
-    known = [name for name in {*vars(serve.parse_args([])), *given, "out", *_READING} if name not in _NOT_SETTINGS]
-    options = _read_config(Path(arguments.config), sorted(known)) if arguments.config else {}
-    options |= {name: value for name, value in given.items() if value not in (None, [])}
-    options["overrides"] = overrides(argparse.Namespace(**{"set": []} | options))
-    return options | {"reading": {name: options[name] for name in _READING if name in options}}

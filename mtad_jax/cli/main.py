@@ -2,12 +2,15 @@
 
 import argparse
 import importlib
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from mtad_jax import __version__
 from mtad_jax.cli.arguments import MODELS, add_hosts, add_reading, add_settings, add_training, names
+from mtad_jax.cli.config_file import with_config
 from mtad_jax.cli.live_flags import add_listen, add_pull, add_serve
+from mtad_jax.cli.operator_flags import add_labels, add_operator
 from mtad_jax.cli.process import command, use_every_core
 from mtad_jax.settings import DELAY, VUS_BUFFER
 from mtad_jax.support.compile_cache import keep_compiled_programs
@@ -23,6 +26,8 @@ _EXAMPLES = {
     ],
     "stream": ["tail -n +1 -f readings.csv | mtad stream model --state stream.state"],
     "scan": ["mtad scan readings.csv --out alerts.csv --report report.html"],
+    "tune": ["mtad tune model recent.csv --labels verdicts.csv --out tuned"],
+    "refit": ["mtad refit model last-month.csv", "mtad refit model new-hosts/ --out larger"],
     "show": ["mtad show model", "mtad show model --entity web-1"],
     "evaluate": ["mtad evaluate alerts.csv --labels labels.csv"],
     "pull": [f"mtad pull {_PROMETHEUS} --by instance --step 1m --history 14d --out history.csv"],
@@ -34,6 +39,10 @@ _EXAMPLES = {
 }
 
 
+def _add_exclude(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--exclude", action="append", metavar="START..END", help="known-bad times not to learn from")
+
+
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", default="auto", metavar="NAME", help=f"{MODELS} (default auto)")
     for flag, summary in (
@@ -42,17 +51,19 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         ("--targets", "the channels to score; the others only inform them"),
     ):
         parser.add_argument(flag, type=names, action="extend", metavar="COL,COL", help=summary)
-    parser.add_argument("--exclude", action="append", metavar="START..END", help="known-bad times not to learn from")
+    _add_exclude(parser)
     parser.add_argument("--fill", choices=("previous", "linear", "zero", "fixed"), help="for gaps (default previous)")
     parser.add_argument("--fill-value", type=float, metavar="X", help="for --fill fixed")
     parser.add_argument("--seed", type=int, default=0)
     add_training(parser)
+    add_operator(parser, fits=True)
     add_reading(parser)
 
 
 def _add_outputs(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, metavar="FILE", help="default: standard output")
     parser.add_argument("--events", type=Path, metavar="FILE", help="also write one CSV row per event")
+    parser.add_argument("--incidents", type=Path, metavar="FILE", help="also write one CSV row per group of events")
     parser.add_argument("--conditions", type=Path, metavar="FILE", help="also write one CSV row per condition")
     parser.add_argument("--report", type=Path, metavar="FILE.html", help="also write a page to explore the alerts in")
     parser.add_argument("--min-duration", type=int, default=1, metavar="ROWS", help="drop shorter events")
@@ -81,18 +92,29 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("train", type=Path, metavar="TRAIN", help=table)
     fit.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the folder to save the model in")
     fit.add_argument("--resume", action="store_true", help="keep checkpoints, and go on from any that a stop has left")
+    add_labels(fit, "known incidents, not to learn from")
     _add_fitting(fit)
     add_hosts(fit, _SHARING)
 
     detect = add("detect", "score every row of a table, and write CSV")
     stream = add("stream", "score CSV or JSON lines from standard input, and write a JSON line for each")
-    for one in (detect, stream):
+    tune = add("tune", "learn from labels which alerts matter, and keep that if it wins on held-out ones")
+    refit = add("refit", "fit the entities of a table anew, or add them, and keep the others and the tuning")
+    for one in (detect, stream, tune, refit):
         one.add_argument("model", type=Path, metavar="MODEL", help="the folder that fit wrote")
         one.add_argument("--entity", metavar="NAME", help="whose rows these are, for a fleet's model")
-        one.add_argument("--state", type=Path, metavar="FILE", help="go on from this file, and keep it up to date")
+        if one in (detect, stream):
+            one.add_argument("--state", type=Path, metavar="FILE", help="go on from this file, and keep it up to date")
+        else:
+            one.add_argument("--out", type=Path, metavar="MODEL", help="the folder to save it in (default: its own)")
+        if one is not stream:
+            one.add_argument("data", type=Path, metavar="DATA", help=table)
         add_settings(one)
-        add_reading(one, whole_file=one is detect)
-    detect.add_argument("data", type=Path, metavar="DATA")
+        add_operator(one, fits=False)
+        add_reading(one, whole_file=one is not stream)
+    add_labels(tune, "which rows were real anomalies")
+    add_labels(refit, "known incidents, not to learn from")
+    _add_exclude(refit)
     detect.add_argument("--hindsight", action="store_true", help="let later rows inform each score")
     detect.add_argument("--resume", action="store_true", help="on many hosts, keep the shares that were finished")
     _add_outputs(detect)
@@ -107,7 +129,9 @@ def build_parser() -> argparse.ArgumentParser:
     show.add_argument("model", type=Path, metavar="MODEL", help="the folder that fit wrote")
     show.add_argument("--entity", metavar="NAME", help="default: a fleet's first five")
 
-    for one in (detect, stream, show):
+    for one in (fit, detect, stream, scan, tune, refit):
+        one.add_argument("--config", type=Path, metavar="FILE.toml", help="holds settings; flags given here win")
+    for one in (detect, stream, show, tune, refit):
         one.add_argument("--factory", metavar="FILE.py:NAME", help="the code of a model of your own")
 
     evaluate = add("evaluate", "compare the output of detect with labels")
@@ -137,10 +161,13 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> None:
     with command():
-        arguments = build_parser().parse_args(argv)
+        parser, words = build_parser(), list(sys.argv[1:] if argv is None else argv)
+        arguments = parser.parse_args(words)
+        if arguments.command not in ("pull", "serve") and getattr(arguments, "config", None):
+            arguments = with_config(parser, words, arguments)
     with command(arguments.quiet):
         require_not_forked(JAX, POLARS)
-        if arguments.command in ("fit", "detect", "scan", "demo"):
+        if arguments.command in ("fit", "detect", "scan", "tune", "refit", "demo"):
             use_every_core()
         elif arguments.command == "stream":
             keep_compiled_programs()

@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from mtad_jax.cli.live_flags import options_of, require_extra
+from mtad_jax.cli.config_file import options_of
+from mtad_jax.cli.live_flags import require_extra
 from mtad_jax.errors import require
 from mtad_jax.service.config import Source
 

@@ -19,10 +19,13 @@ _SAID = 5
 def check_outputs(arguments: argparse.Namespace, manifests: Iterable[Path] = ()) -> None:
     data: Path = arguments.data
     outputs = {
-        f"--{name}": getattr(arguments, name, None) for name in ("out", "events", "conditions", "report", "state")
+        f"--{name}": getattr(arguments, name, None)
+        for name in ("out", "events", "incidents", "conditions", "report", "state")
     }
     tables = table_files(data).values() if data.is_dir() else [data]
-    require_safe(outputs, [*tables, *manifests], printing=not arguments.out)
+    others = [arguments.config, *(source for source in arguments.maintenance or () if isinstance(source, str))]
+    given = [Path(path) for path in others if path and os.path.isfile(path)]  # noqa: PTH113
+    require_safe(outputs, [*tables, *manifests, *given], printing=not arguments.out)
     for path in filter(None, outputs.values()):
         if is_table_name(path) and Path(os.path.realpath(path)).parent == data.resolve():
             log.warning("%s will be read as a table the next time that %s is. Write it elsewhere.", path, data)
@@ -32,7 +35,8 @@ def write_outputs(arguments: argparse.Namespace, result: Result) -> None:
     events, episodes = result.events(arguments.min_duration, arguments.merge_gap), result.conditions()
     if arguments.out:
         result.write_csv(arguments.out)
-    for path, frame in ((arguments.events, events), (arguments.conditions, episodes)):
+    incidents = result.incidents(arguments.min_duration, arguments.merge_gap) if arguments.incidents else events
+    for path, frame in ((arguments.events, events), (arguments.incidents, incidents), (arguments.conditions, episodes)):
         if path:
             with atomic_write(path) as file:
                 write_csv(frame, file)

@@ -6,7 +6,8 @@ import os
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-from mtad_jax.cli.live_flags import options_of, require_extra
+from mtad_jax.cli.config_file import options_of
+from mtad_jax.cli.live_flags import require_extra
 from mtad_jax.errors import InputError
 from mtad_jax.service.config import ServiceConfig
 from mtad_jax.support.compile_cache import keep_compiled_programs

@@ -9,17 +9,17 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from mtad_jax.cli.opening import open_detector, reading
+from mtad_jax.cli.opening import open_detector
 from mtad_jax.cli.process import show
 from mtad_jax.cli.state import StateKeeper
 from mtad_jax.detector import Detector
 from mtad_jax.errors import InputError, listing, require
+from mtad_jax.online.preparing import options_for
 from mtad_jax.stream import Stream
 from mtad_jax.support.locks import claimed
 from mtad_jax.support.outputs import require_safe
 from mtad_jax.support.progress import log
 from mtad_jax.support.stopping import uninterrupted
-from mtad_jax.tables import ReadOptions
 from mtad_jax.tables.formats.json_rows import parse_row
 from mtad_jax.tables.live_lines import Lines, waiting_lines
 from mtad_jax.tables.options import LONGEST_LINE
@@ -44,7 +44,7 @@ def _answer(stream: Stream, keeper: StateKeeper, parse: Callable[[str], Any], li
 
 
 def _answer_all(stream: Stream, keeper: StateKeeper, detector: Detector, arguments: argparse.Namespace) -> None:
-    options, layout = ReadOptions(**reading(arguments)), detector.layout_
+    options, layout = options_for(detector.fitted(), detector.read_options()), detector.layout_
     batches, reader = waiting_lines(sys.stdin.buffer, options.encoding), RowReader(layout, options)
     lines = next(batches, [])
     require(lines, "the stream is empty. Send a header line, and then one line of readings at a time.")

@@ -8,7 +8,7 @@ from mtad_jax.errors import listing, require
 from mtad_jax.online.detection import require_same_interval
 from mtad_jax.pipeline.controls.checks import require_controls_suit
 from mtad_jax.pipeline.fleet import Fleet
-from mtad_jax.support.alert_settings import windows
+from mtad_jax.settings import on_top_of
 from mtad_jax.support.clocks import is_date
 from mtad_jax.support.progress import log
 from mtad_jax.tables import Layout, ReadOptions, Table
@@ -17,8 +17,7 @@ from mtad_jax.tables.ranges import Timekeeping, with_files_read
 
 
 def with_more_maintenance(fleet: Fleet, given: Any) -> Fleet:
-    (read,) = with_files_read({"alerts.maintenance": given}).values()
-    return fleet.with_settings({"alerts.maintenance": fleet.settings.alerts.maintenance + windows(read)})
+    return fleet.with_settings(on_top_of(fleet.settings, with_files_read({"alerts.maintenance": given})))
 
 
 def ready_to_score(fleet: Fleet, layout: Layout, options: ReadOptions, maintenance: Any = None) -> Fleet:

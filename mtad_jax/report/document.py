@@ -1,7 +1,7 @@
 """Writes the report: one HTML file that needs no network."""
 
 import collections
-import dataclasses
+import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from mtad_jax.metrics import Labels, Scored, evaluate
-from mtad_jax.online.events import ANOMALY, Event
+from mtad_jax.online.events import ANOMALY, SILENT, Event
 from mtad_jax.online.trace import Trace
 from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.report.attention import attention_around
 from mtad_jax.report.description import expectation_in_words
 from mtad_jax.report.drawing import attention_maps, close_up, subject_payload
+from mtad_jax.report.incidents import Incident, find_incidents, written_ends
 from mtad_jax.report.reasons import how_long, in_column_order, reason
 from mtad_jax.report.shell import render
 from mtad_jax.report.subject import Subject
@@ -25,6 +26,7 @@ from mtad_jax.support.files import write_text
 
 _METRICS = {"auc_pr": "AUC-PR", "f1": "F1", "precision": "Precision", "recall": "Recall", "fpr": "False-positive rate"}
 _MOST_LISTED, _MOST_CLOSE_UPS, _MOST_MAPS = 2500, 150, 40  # each of events and of conditions
+_NAMED, _STEPS_SEEN = 3, 1000  # of an incident's entities; and rows that tell an interval
 
 
 def subject_of(fleet: Fleet, title: str, trace: Trace) -> Subject:
@@ -37,15 +39,14 @@ def subject_of(fleet: Fleet, title: str, trace: Trace) -> Subject:
         units=fleet.units,
         seconds=trace.row_seconds,
         sample_time=str(trace.time_at([0])[0]),
+        zone=fleet.settings.data.timezone,
         labels=None if labels is None else labels[trace.input_row],
         metrics=None if labels is None else evaluate(Labels(labels), given, buffer=0),
     )
 
 
-def _placed(title: str, trace: Trace, event: Event) -> Event:
-    rows = [max(event.start, 0), event.end]
-    start, end = rows if trace.row_seconds is None else trace.row_seconds[rows].tolist()
-    return dataclasses.replace(event, entity=title, start_time=start, end_time=end)
+def _written(time: Any) -> str:
+    return f"{time:.15g}" if isinstance(time, float) else str(time)
 
 
 def _by_importance(events: Sequence[Event]) -> Iterator[tuple[int, int]]:
@@ -90,8 +91,33 @@ def _records(
                     "curves": close_up(subject, *rows, record["channels"]),
                     "attention": attention_maps(subject, maps),
                 }
-        record["when"] = [f"{time:.12g}" if isinstance(time, float) else str(time) for time in when]
+        record["when"] = [*map(_written, when)]
         yield record | {"lasted": lasted, "shares": [round(share, 3) for share in event.shares]}
+
+
+def _incident_records(
+    fleet: Fleet, incidents: Sequence[Incident], traces: Mapping[str, Trace], listed: Mapping[int, int]
+) -> Iterator[dict[str, Any]]:
+    """`listed` has the ids in the page of the events that it lists, by their identity."""
+    for incident in sorted(incidents, key=lambda incident: -len(incident.entities))[:_MOST_LISTED]:
+        first, last = incident.events[0], incident.last
+        seconds = (traces.get(first.entity) or next(iter(traces.values()))).row_seconds
+        span, interval = (
+            last.end_time - first.start_time,
+            0 if seconds is None else np.nan_to_num(median_step(seconds[:_STEPS_SEEN])),
+        )
+        worst_first = sorted(incident.events, key=lambda event: -(event.severity or 0))
+        yield {
+            "from": first.start_time,
+            "to": last.end_time,
+            "when": _written(written_ends(incident, traces)[0][0]),
+            "lasted": how_long(ANOMALY, round(span) + 1, None if seconds is None else span, interval),
+            "entities": incident.entities[:_NAMED],
+            "entityCount": len(incident.entities),
+            "channels": incident.channels,
+            "reason": incident.reason(fleet, traces),
+            "events": [listed[id(event)] for event in worst_first if id(event) in listed and event.kind == ANOMALY],
+        }
 
 
 def write_document(
@@ -102,6 +128,7 @@ def write_document(
     silences: Sequence[Event],
     joining: tuple[int, int],
     protocol: Sequence[str] = (),
+    is_fleet: bool = True,
 ) -> None:
     """`traces` are by title, and `joining` is the events' least duration and their merge gap."""
     subjects = {
@@ -112,7 +139,7 @@ def write_document(
     events = list(silences)
     for name, trace in traces.items():
         alerts = trace.events(fleet.targets, *joining) if name in subjects else []
-        events += [_placed(name, trace, event) for event in alerts + trace.condition_events]
+        events += [trace.placed(name, event) for event in alerts + trace.condition_events]
     counts = collections.Counter((event.entity, event.kind == ANOMALY) for event in events)
     entities = [
         subject_payload(subject, len(subjects))
@@ -121,9 +148,23 @@ def write_document(
         | {"eventCount": counts[name, True], "conditionCount": counts[name, False]}
         for name, subject in subjects.items()
     ]
+    records = list(_records(fleet, events, traces, subjects))
+    alerting = [event for event in events if event.kind == ANOMALY]
+    incidents = find_incidents(fleet, traces, alerting + list(silences) * (SILENT in fleet.settings.threshold.alert_on))
     data = {
         "entities": entities,
-        "events": list(_records(fleet, events, traces, subjects)),
+        "events": records,
+        "incidents": list(
+            _incident_records(
+                fleet, incidents, traces, {id(events[record["id"] - 1]): record["id"] for record in records}
+            )
+        ),
+        "incidentCount": len(incidents),
+        "hasEntities": is_fleet,
+        # Under which a browser keeps verdicts, so that another report's aren't taken for this one's.
+        "key": hashlib.sha256(
+            repr([(record["id"], record["entity"], record["when"]) for record in records]).encode()
+        ).hexdigest()[:16],
         "found": len(events),
         "metrics": list(_METRICS.values()) if any(subject.metrics for subject in subjects.values()) else [],
     }

@@ -33,7 +33,9 @@ def _plotly() -> tuple[str, str]:
 
 def render(live: bool, **fields: Any) -> str:
     """Only the scripts whose hashes the page lists can run in it, whatever the data holds."""
-    script = '"use strict";\n' + "".join(map(_asset, (*_SCRIPTS, "live.js" if live else "offline.js")))
+    script = '"use strict";\n' + "".join(
+        map(_asset, (*_SCRIPTS, *(["live.js"] if live else ["verdicts.js", "offline.js"])))
+    )
     plotly, plotly_hash = _plotly()
     policy = (
         f"default-src 'none'; style-src 'unsafe-inline'; img-src data:; script-src {_allowed(script)} {plotly_hash}"

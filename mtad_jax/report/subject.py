@@ -23,3 +23,4 @@ class Subject(NamedTuple):
     sample_time: str = ""  # as the user wrote it, which tells how to label the time axis
     labels: np.ndarray | None = None
     metrics: Mapping[str, float | None] | None = None
+    zone: str | None = None  # of the times, where they name none themselves

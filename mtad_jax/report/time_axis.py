@@ -7,6 +7,8 @@ import numpy as np
 
 from mtad_jax.report.subject import Subject
 from mtad_jax.support.clocks import HOUR, is_date
+from mtad_jax.support.zones import wall_clock
+from mtad_jax.tables.parsing.dates import zone_of_cell
 
 _MOST_KNOTS = 2000
 _BREAK = 10.5  # intervals, across which no line is drawn
@@ -15,6 +17,13 @@ _BREAK = 10.5  # intervals, across which no line is drawn
 def zone_offset(subject: Subject) -> float:
     """Seconds to add to UTC, so that the axis reads as the user's own times do."""
     zone = re.search(r":\d\d(?:[.,]\d+)?\s*([-+])(\d\d):?(\d\d)$", subject.sample_time)
+    if (
+        subject.zone
+        and subject.seconds is not None
+        and is_date(subject.seconds[0])
+        and not zone_of_cell(subject.sample_time)
+    ):
+        return float(wall_clock(subject.seconds[:1], subject.zone)[0] - subject.seconds[0])
     return int(zone[1] + "1") * (int(zone[2]) * HOUR + int(zone[3]) * 60) if zone else 0
 
 

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from mtad_jax.online import state
+from mtad_jax.pipeline.fleet import SHARED
 from mtad_jax.service.config import ServiceConfig
 from mtad_jax.service.scorer import Scorer, score
 from mtad_jax.service.store.database import Database, unusable
@@ -72,10 +73,20 @@ class EntityRegistry:
         self.entities[name].labels = labels or self.entities[name].labels
         return self.entities[name]
 
+    def _shared_model(self, entity: Entity) -> str | None:
+        """Under `--share`, the one that scores most entities. One that had a model gets a new one by fitting."""
+        if entity.model or not self.config.overrides.get("data.one_model"):
+            return None
+        used = collections.Counter(other.model for other in self.entities.values() if other.member == SHARED)
+        return next((model for model, _ in used.most_common(1)), None)
+
     def reset(self, entity: Entity) -> None:
-        """To the given model, or to none."""
+        """To the given model, to a shared one, or to none."""
         member, given, config = self.models.given_member(entity.name), self.models.given, self.config
-        self.assign(entity, given.name if given and member else None, member, entity.next_row)
+        model = given.name if given and member else None
+        if not given and (model := self._shared_model(entity)):
+            member = SHARED
+        self.assign(entity, model, member, entity.next_row)
         # Prometheus may hold the past of an entity that is new here.
         entity.fit_at = None if member or not config.fits else 0 if config.source else config.least_rows
         self.save(entity)
@@ -85,8 +96,8 @@ class EntityRegistry:
     ) -> None:
         entity.model, entity.member, entity.warm_from, entity.silence_limit = model, member, warm_from, None
         if model and member:
-            limit = self.models[model].fleet.entities[member].silence_limit
-            entity.silence_limit = limit if np.isfinite(limit) else None
+            limit = (fleet := self.models[model].fleet).entities[member].silence_limit
+            entity.silence_limit = limit if np.isfinite(limit) and not fleet.is_shared else None
         self._touched.add(entity.name)
         self._drop_scorer(entity.name)
         self.database.run("DELETE FROM snapshots WHERE entity = ?", entity.id)

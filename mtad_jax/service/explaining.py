@@ -7,7 +7,7 @@ import numpy as np
 from mtad_jax.online.events import ANOMALY, TOGETHER, Event
 from mtad_jax.online.outputs import Context, Rows
 from mtad_jax.online.trace import Trace
-from mtad_jax.report.reasons import condition_reason, reason
+from mtad_jax.report.reasons import condition_reason, direction, reason
 from mtad_jax.service.scorer import Scorer
 from mtad_jax.service.store.records import Entity, StoredEvent
 from mtad_jax.service.store.row_log import RowLog
@@ -58,6 +58,7 @@ def explain(log: RowLog, entity: Entity, scorer: Scorer, event: StoredEvent) -> 
         moved.blame = {name: share for name, share in event.blame.items() if name in scorer.fleet.channels}
         if moved.blame:
             event.reason = reason(scorer.fleet, trace, moved) if event.severity else "a condition raised this alert."
+            event.direction = direction(scorer.fleet, trace, dataclasses.replace(moved, severity=event.severity))
         return
     latest = (name for name, row in event.tally.items() if row >= event.end - TOGETHER)
     names = [name for name in latest if name in (*scorer.fleet.channels, *scorer.layout.text_columns)]

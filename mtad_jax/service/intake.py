@@ -136,7 +136,7 @@ class Intake:
             event.start - _WARMING_MARGIN for event in registry.open.get(entity.name, ()) if event.kind == ANOMALY
         ]
         warm_from = min([entity.next_row - _WARMING_ROWS, *firsts]) if entity.model else entity.next_row
-        registry.assign(entity, model, entity.name, warm_from, keys)
+        registry.assign(entity, model, registry.models[model].fleet.member_for(entity.name), warm_from, keys)
         registry.take_snapshot(entity)
         if waiting:
             start = 0

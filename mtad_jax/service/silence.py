@@ -61,6 +61,9 @@ class Silence:
     def _judge(self, entity: Entity, until: float, quiet: float, gone: float) -> None:
         """It has had no row `until` then. `quiet` and `gone` are what counts of that, for silence and for retiring."""
         registry, limit, event = self._registry, entity.silence_limit, self._open_one(entity)
+        if entity.last and registry.models.maintenance:
+            excused = until - entity.last - registry.models.maintenance.outside(entity.name, entity.last, until)
+            quiet, gone = quiet - excused, gone - excused
         if gone > max(self._config.retire, 2 * (limit or 0)):
             with registry.changing():
                 if event:
@@ -99,7 +102,9 @@ class Silence:
     def expect_given_fleet(self, first_second: float) -> None:
         """An entity of the given model that never sends a row is silent from the fleet's first."""
         registry, given = self._registry, self._registry.models.given
-        if given and given.layout.fleet and is_date(first_second) and registry.database.note("expected") != given.name:
+        if not given or given.fleet.is_shared:
+            return
+        if given.layout.fleet and is_date(first_second) and registry.database.note("expected") != given.name:
             registry.database.set_note("expected", given.name)
             for name in [name for name in given.fleet.entities if name not in registry.entities]:
                 entity = registry.entity(name, {})

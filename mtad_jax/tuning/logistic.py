@@ -8,9 +8,9 @@ import scipy
 from mtad_jax.support.spans import runs
 from mtad_jax.tuning.examples import Part
 
-# On the features of the whole entity, and on each channel's. They go from the simplest head to the most flexible.
-PENALTIES = ((1.0, np.inf), (0.03, np.inf), (0.03, 0.3), (0.03, 0.03), (0.003, 0.003))
-_FEWEST_ROWS, _MOST_ROWS, _SAMPLED = 900, 12_000, 1 / 8  # of the rows, so that it costs about what scoring them did
+# On the features of the whole entity, and on each channel's. They go from a new cut alone to the most flexible head.
+PENALTIES = ((np.inf, np.inf), (1.0, np.inf), (0.03, np.inf), (0.3, 0.3), (0.03, 0.03), (0.003, 0.003))
+_FEWEST_ROWS, _MOST_ROWS, _SAMPLED = 900, 12_000, 1 / 4  # of the rows, so that it costs about what scoring them did
 _MOST_CHANNEL_FEATURES, _MOST_ITERATIONS = 200, 8
 _LEAST_SPREAD = 0.05
 

@@ -75,9 +75,12 @@ def decided(judge: Judge, before: np.ndarray, after: np.ndarray, rng: np.random.
     weights = rng.multinomial(parts, np.full(parts, 1 / parts), _RESAMPLES)
     gains = judge.merit(after, weights) - judge.merit(before, weights)
     gain = float(judge.merit(after, np.ones(parts)) - judge.merit(before, np.ones(parts)))
-    if np.quantile(judge.figures(after, weights)[2], _DOUBT) < _LEAST_AGREEMENT:
-        return Decision(False, "the labels follow nothing that shows in the readings. Check that they match the rows.")
-    if gain < _LEAST_GAIN:
+    agreed, agrees = (np.quantile(judge.figures(counts, weights)[2], _DOUBT) for counts in (before, after))
+    if max(agreed, agrees) < _LEAST_AGREEMENT:
+        return Decision(
+            False, "no alerts, tuned or not, clearly agree with the labels. Check that they match the rows."
+        )
+    if gain < _LEAST_GAIN or agrees < _LEAST_AGREEMENT:
         return Decision(False, "the tuning brings no clear gain on held-out labels.")
     if np.quantile(gains, _DOUBT) <= 0:
         return Decision(False, "the gain on held-out labels could be chance. More labelled events would settle it.")

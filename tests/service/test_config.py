@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from mtad_jax.cli.live_flags import options_of
+from mtad_jax.cli.config_file import options_of
 from mtad_jax.cli.main import build_parser, main
 from mtad_jax.service.config import Query, ServiceConfig
 from tests.helpers import ROOT

@@ -5,6 +5,7 @@ const percent = (share) => `${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`;
 const brief = (value) => String(Number(value.toPrecision(3)));
 const whole = (count) => count.toLocaleString("en");
 const isNarrow = () => innerWidth <= 700;
+const stored = (act) => { try { return act(localStorage); } catch { return null; } };
 const matches = (text, wanted) => wanted.toLowerCase().split(/\s+/).every((word) => text.toLowerCase().includes(word));
 
 function bytes(base64) {
@@ -46,7 +47,7 @@ function setTheme(theme) {
 
 // `redraw` is called after each change. The choice is remembered where the browser allows.
 function followTheme(redraw) {
-  const system = matchMedia("(prefers-color-scheme: dark)"), stored = (act) => { try { return act(localStorage); } catch { return null; } };
+  const system = matchMedia("(prefers-color-scheme: dark)");
   const preferred = () => stored((store) => store.getItem("mtad-theme")) || (system.matches ? "dark" : "light");
   setTheme(preferred());
   system.onchange = () => { setTheme(preferred()); redraw(); };

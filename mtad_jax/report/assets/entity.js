@@ -10,8 +10,8 @@ function unpacked(payload) {
 }
 
 class EntityPanel {
-  constructor(onChoice) {
-    Object.assign(this, { onChoice, entity: null, events: [], chosen: null, zoom: null, allChannels: false });
+  constructor(onChoice, verdictOn = () => "") {
+    Object.assign(this, { onChoice, verdictOn, entity: null, events: [], chosen: null, zoom: null, allChannels: false });
     byId("log").onchange = byId("channel-filter").oninput = () => this.draw();
     byId("more-channels").onclick = () => { this.allChannels = !this.allChannels; this.draw(); };
     byId("reset").onclick = () => this.showAll();
@@ -44,7 +44,7 @@ class EntityPanel {
     inked(card, event.kind).replaceChildren(
       element("div", { className: "bar" },
         element("span", {}, badge(event.kind), " ", facts.filter(Boolean).join(" · ")),
-        element("a", { href: `#event=${event.id}` }, "Link"), element("button", { onclick: () => this.showAll() }, "Close")),
+        this.verdictOn(event), element("a", { href: `#event=${event.id}` }, "Link"), element("button", { onclick: () => this.showAll() }, "Close")),
       element("p", { className: "reason" }, event.reason),
       element("p", { className: "muted" }, blamed.join(", ")));
   }

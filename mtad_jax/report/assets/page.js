@@ -1,12 +1,13 @@
 // The page, over a source of data: the file's own, or a running service. The address says what is chosen.
-// A source has `entityColumns`, `sortedBy`, `overview()`, `details(name, eventId)` and `findEvent(id)`.
+// A source has `entityColumns`, `sortedBy`, `overview()`, `details(name, eventId)` and `findEvent(id)`. If it takes
+// verdicts, `verdictOn(event)` gives the buttons.
 const linkTo = (choice) => `#${new URLSearchParams(choice)}`;
 
 class Page {
   constructor(source) {
     Object.assign(this, { source, entities: [], events: [], name: null, chosen: null, turn: 0 });
-    const go = (choice) => { this.reveals = true; location.hash = linkTo(choice); };
-    this.panel = new EntityPanel((event) => { location.hash = linkTo(event ? { event: event.id } : { entity: this.name }); });
+    const go = (choice) => this.go(choice);
+    this.panel = new EntityPanel((event) => { location.hash = linkTo(event ? { event: event.id } : { entity: this.name }); }, source.verdictOn);
     this.entityTable = new SortedTable(byId("overview"), [
       { title: "Entity", key: (entity) => entity.name, cell: (entity) => element("span", { title: entity.name }, entity.name), className: "name" },
       ...source.entityColumns((name) => this.eventsOf(name)),
@@ -15,6 +16,11 @@ class Page {
       sortedBy: source.eventsSortedBy, onChoice: (event) => go({ event: event.id }), isChosen: (event) => event.id === this.chosen?.id, whenEmpty: "Nothing to show.",
     });
     for (const id of ["entity-filter", "event-filter", "kind-filter", "own-events"]) byId(id).oninput = () => this.list();
+  }
+
+  go(choice) {
+    this.reveals = true;
+    location.hash = linkTo(choice);
   }
 
   eventColumns() {
@@ -27,6 +33,7 @@ class Page {
       { title: "Kind", key: (event) => event.kind, cell: kind },
       numberColumn("Severity", (event) => event.severity, (value) => value.toFixed(2)),
       { title: "Reason", key: (event) => event.reason, cell: (event) => event.reason, className: "wide" },
+      ...(this.source.verdictOn ? [{ title: "Verdict", cell: this.source.verdictOn }] : []),
     ];
   }
 

@@ -20,7 +20,9 @@ from mtad_jax.service.config import ServiceConfig
 from mtad_jax.service.fitting import histories
 from mtad_jax.service.fitting.histories import History
 from mtad_jax.service.store.database import Database
-from mtad_jax.settings import PATIENCE_ROWS
+from mtad_jax.settings import PATIENCE_ROWS, alerts_in
+from mtad_jax.support.alert_settings import BY_CHANNEL
+from mtad_jax.support.by_channel import require_channels
 from mtad_jax.support.compile_cache import keep_compiled_programs
 from mtad_jax.support.log_filter import filter_orbax_logs
 from mtad_jax.support.machine import return_freed_memory
@@ -38,8 +40,10 @@ def _say(**message: Any) -> None:
 def _batches(config: ServiceConfig, database: Database, found: Iterable[History]) -> Iterator[list[History]]:
     """Of the entities that have enough rows."""
     patience = int(float(config.overrides.get("threshold.patience", PATIENCE_ROWS)))
-    batch, batch_kind = list[History](), None
+    batch, batch_kind, alerts = list[History](), None, alerts_in(config.overrides)
+    channels = dict[str, None]()
     for history in found:
+        channels |= dict.fromkeys(history.arrival.columns)
         history = histories.without_alerts(database, history, patience)
         usable = history.usable(np.arange(len(history.dates)))
         if (rows := int(usable.sum()) * bool(history.arrival.columns)) < config.least_rows:
@@ -56,6 +60,11 @@ def _batches(config: ServiceConfig, database: Database, found: Iterable[History]
         batch_kind = kind
     if batch:
         yield batch
+    for name in BY_CHANNEL if channels and not config.model else ():  # only now are the channels known
+        try:
+            require_channels(getattr(alerts, name), name, list(channels))
+        except InputError as error:
+            _say(warning=str(error))
 
 
 def _fit(config: ServiceConfig, batch: list[History]) -> None:

@@ -39,7 +39,7 @@ def _event(event: StoredEvent) -> dict[str, Any]:
         {name: getattr(event, name) for name in ("id", "entity", "labels", "kind")}
         | {"open": is_open, "start": iso(event.start_time), "end": None if is_open else iso(event.end_time)}
         | {"last": iso(event.end_time), "rows": 0 if event.kind == "silent" else event.rows}
-        | {name: getattr(event, name) for name in ("lasted", "severity", "channels", "shares", "reason")}
+        | {name: getattr(event, name) for name in ("lasted", "severity", "channels", "shares", "reason", "direction")}
     )
 
 

@@ -11,15 +11,15 @@ from mtad_jax.errors import InputError, require
 from mtad_jax.online.answers import Answers
 from mtad_jax.online.clock import originals
 from mtad_jax.online.events import BETWEEN_LABELS
+from mtad_jax.online.preparing import options_for
 from mtad_jax.service.arrivals import Arrival, under
 from mtad_jax.service.entity_registry import EntityRegistry
 from mtad_jax.service.health import Health
 from mtad_jax.service.http.pushed_rows import BodyReader, TooMuch, refusal, require_name
 from mtad_jax.service.intake import Intake
-from mtad_jax.service.store.model_store import StoredModel
+from mtad_jax.service.store.model_store import StoredModel, reading_options
 from mtad_jax.service.store.records import Entity
 from mtad_jax.service.store.row_log import Results
-from mtad_jax.tables import ReadOptions
 from mtad_jax.tables.single_rows import Row
 
 _LATEST_SECOND = 1e18
@@ -53,8 +53,7 @@ class Receiver:
         only = next(iter(given.fleet.entities)) * (len(given.fleet.entities) == 1)
         # Whose a row is, if it names nobody.
         self._unnamed = only if given.layout.fleet else registry.database.note("unnamed")
-        reading = registry.config.options.get("reading") or {}
-        self._reader = BodyReader(given.layout, ReadOptions(**reading))
+        self._reader = BodyReader(given.layout, options_for(given.fleet, reading_options(registry.config)))
         (self._unscored,) = Answers.of_unknown_entity(given.fleet.settings.threshold.alert_on, 1).as_dicts([""])
 
     def _by_entity(self, rows: list[tuple[str, Row]], default: str | None) -> dict[str, list[_Pushed]]:

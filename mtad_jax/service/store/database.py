@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from mtad_jax import __version__
 from mtad_jax.errors import InputError, require
 
-FILE, VERSION = "service.sqlite", 2
+FILE, VERSION = "service.sqlite", 3
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE notes (name TEXT PRIMARY KEY, value TEXT);
@@ -36,7 +36,7 @@ CREATE TABLE rows (
 CREATE TABLE events (
     id INTEGER PRIMARY KEY AUTOINCREMENT, entity TEXT, labels TEXT, kind TEXT, start REAL, last REAL, first_row INTEGER,
     last_row INTEGER, opened_at REAL, closed_at REAL, severity REAL, channels TEXT, shares TEXT, reason TEXT,
-    lasted TEXT, tally TEXT, explained_at INTEGER, announced INTEGER
+    lasted TEXT, tally TEXT, explained_at INTEGER, announced INTEGER, direction TEXT
 );
 CREATE INDEX events_of ON events (entity);
 CREATE INDEX events_by_end ON events (closed_at);
@@ -63,7 +63,8 @@ class Database:
             if not version:
                 self._connection.executescript(f"PRAGMA journal_mode = WAL; {_SCHEMA}")
             elif version < VERSION:  # version 1 has other names in its snapshots, which are upgraded as they are read
-                self.run(f"PRAGMA user_version = {VERSION}")
+                upgrade = f"ALTER TABLE events ADD COLUMN direction TEXT; PRAGMA user_version = {VERSION}"
+                self._connection.executescript(f"BEGIN; {upgrade}; COMMIT;")
         except sqlite3.Error as error:
             raise unusable(self.path, error) from error
 

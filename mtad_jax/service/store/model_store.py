@@ -1,5 +1,6 @@
 """The models in use: the one that the user gave, and those that the service has fitted, under `--state`/models."""
 
+import functools
 import shutil
 from collections.abc import Collection
 from pathlib import Path
@@ -9,14 +10,17 @@ from mtad_jax.detector import Detector
 from mtad_jax.errors import require
 from mtad_jax.models import registry
 from mtad_jax.online.clock import intervals_differ
+from mtad_jax.online.maintenance import Maintenance
+from mtad_jax.online.preparing import ready_to_score
 from mtad_jax.online.runner import Runner
 from mtad_jax.online.session import live_runner, require_causal
 from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.service.config import ServiceConfig
-from mtad_jax.settings import require_changeable
+from mtad_jax.settings import alerts_in, on_top_of, require_changeable
 from mtad_jax.support import checkpoints
 from mtad_jax.support.clocks import duration
-from mtad_jax.tables import Layout
+from mtad_jax.tables import Layout, ReadOptions
+from mtad_jax.tables.ranges import Range, Timekeeping
 
 GIVEN = "given-"
 
@@ -32,12 +36,26 @@ def models_folder(config: ServiceConfig) -> Path:
     return config.state / "models"
 
 
+def reading_options(config: ServiceConfig) -> ReadOptions:
+    return ReadOptions(**config.options.get("reading") or {})
+
+
+def own_timekeeping(config: ServiceConfig) -> Timekeeping:
+    """Where no model was given."""
+    return Timekeeping(config.overrides.get("data.timezone"), reading_options(config).date_order)
+
+
+def own_windows(config: ServiceConfig) -> tuple[Range, ...]:
+    return own_timekeeping(config).windows(alerts_in(config.overrides).maintenance)
+
+
 def require_settings_suit(config: ServiceConfig) -> None:
     """Before any work, and not in the background an hour later."""
     if config.model:
         require_changeable(config.overrides)
     else:
         require_causal(registry.settings_for("auto", 1, overrides=config.overrides).threshold.name, "serve")
+        own_windows(config)
 
 
 class ModelStore:
@@ -53,8 +71,12 @@ class ModelStore:
 
     def _opened(self, name: str, folder: Path) -> StoredModel:
         detector = Detector.load(folder)
-        fleet = detector.fleet_.with_settings(self._config.thresholding)
-        fleet.units = detector.layout_.units
+        fleet = detector.fleet_.with_settings(on_top_of(detector.fleet_.settings, self._config.thresholding))
+        if folder == self._config.model:
+            fleet = ready_to_score(fleet, detector.layout_, reading_options(self._config))
+        else:  # each of these has some of the fleet's channels
+            fleet.units = detector.layout_.units
+            fleet.timekeeping = self.given.fleet.timekeeping if self.given else own_timekeeping(self._config)
         require_causal(fleet.settings.threshold.name, "serve")
         return StoredModel(name, fleet, detector.layout_, live_runner(fleet, detector.layout_))
 
@@ -70,7 +92,13 @@ class ModelStore:
         if self.given is None:
             return None
         members = self.given.fleet.entities
-        return next(iter(members)) if not self.given.layout.fleet else entity if entity in members else None
+        serves_all = self.given.fleet.is_shared or not self.given.layout.fleet
+        return next(iter(members)) if serves_all else entity if entity in members else None
+
+    @functools.cached_property
+    def maintenance(self) -> Maintenance:
+        """The given model's windows, and those of the flags."""
+        return self.given.runner.maintenance if self.given else Maintenance(own_windows(self._config))
 
     def release(self, in_use: Collection[str | None]) -> None:
         for name in [name for name in self._open if name not in in_use]:

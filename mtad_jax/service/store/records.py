@@ -19,7 +19,7 @@ _COLUMNS: tuple[str, ...] = (
     "channels",
     "reason",
 )
-_COLUMNS += ("lasted", "tally", "explained_at", "announced")
+_COLUMNS += ("lasted", "tally", "explained_at", "announced", "direction")
 _TALLIED = 100  # channels
 
 
@@ -52,6 +52,7 @@ class StoredEvent(Event):
     lasted: str = ""
     explained_at: int = -1  # the last row that the reason knows of
     announced: bool = False
+    direction: str | None = None  # of its leading channel
 
     @classmethod
     def opened(cls, entity: Entity, event: Event, seconds: float) -> Self:
