@@ -44,7 +44,7 @@ def main() -> None:
     whole = run("whole model", arguments.rotate, arguments.tune)
     publish(base.out / "table.md", suite.suite_table(whole))
     if arguments.tune:
-        publish(base.out / "tuning.md", tuning_table(whole["tuned"]))
+        publish(base.out / "tuning.md", tuning_table({name.upper(): found for name, found in whole["tuned"].items()}))
     ablated = suite.without_each_view(whole["grid"]) if arguments.rotate else {}  # these need no run of their own
     ablated |= {name: run(name)["causal"] for name in ablations if name not in ablated}
     if ablated:

@@ -8,6 +8,7 @@ import pytest
 from scipy.signal import lfilter
 
 from mtad_jax import Detector
+from tests.everyday import pair, run, slow, table, times, wave
 
 SEEDS = [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)]
 
@@ -15,33 +16,6 @@ SEEDS = [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytes
 @pytest.fixture(params=SEEDS)
 def rng(request):
     return np.random.default_rng(request.param)
-
-
-def times(rows, step, start="2024-01-01"):  # a Monday
-    return pd.date_range(start, periods=rows, freq=step)
-
-
-def table(at, **columns):
-    return pd.DataFrame({"time": at, **columns})
-
-
-def wave(at, depth=0.4):
-    return 1 + depth * np.sin(2 * np.pi * (at.hour + at.minute / 60 - 9) / 24).to_numpy()
-
-
-def slow(rng, rows, memory=0.9):
-    return lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.normal(size=rows + 300))[300:]
-
-
-def pair(rng, rows, step="10min", **more):
-    return table(times(rows, step), flow=50 + slow(rng, rows), heat=70 + rng.normal(0, 0.5, rows), **more)
-
-
-def run(frame, training, **options):
-    """The detector, its result, and a flag for each row of `frame`."""
-    detector = Detector(**options).fit(frame[:training])
-    result = detector.detect(frame[training:])
-    return detector, result, np.r_[np.zeros(training, bool), result.is_anomaly]
 
 
 @pytest.mark.parametrize("channel", ["flow", "heat"])
@@ -313,3 +287,10 @@ def test_sensitivity_acts_smoothly(rng):
         detector.set_params(sensitivity=value).predict(frame[2000:])[100:300].mean() for value in np.arange(4, 21) / 10
     ]
     assert 0 <= np.diff(shares).min() <= np.diff(shares).max() < 0.3 and shares[0] < shares[-1] - 0.2
+
+
+def test_training_s_level_is_an_alert_once_it_has_been_unseen_for_three_patiences(rng):
+    frame = pair(rng, 240, "D")
+    frame.loc[130:169, "heat"] += 20
+    flags = run(frame, 120)[2]
+    assert flags[130:136].all() and not flags[145:170].any() and flags[170:175].all()

@@ -53,10 +53,7 @@ def tuning_table(by_set: Mapping[str, Mapping[str, Any]]) -> str:
         pairs = [f"{number(before[index])} / {number(after[index])}" for index in (0, 1, 3)]
         return [*pairs, f"{before[2]:.1%} / {after[2]:.1%}"]
 
-    rows = [
-        [name.upper(), f"{found['kept']} of 2", *cells(found["before"], found["after"])]
-        for name, found in by_set.items()
-    ]
+    rows = [[name, f"{found['kept']} of 2", *cells(found["before"], found["after"])] for name, found in by_set.items()]
     means = (np.mean([found[when] for found in by_set.values()], axis=0) for when in ("before", "after"))
     headings = ["Untuned / tuned", "Tunings kept", "AUC-PR", "F1", "Event F1", "Normal rows flagged"]
-    return markdown(headings, [*rows, ["the suite", "", *cells(*means)]])
+    return markdown(headings, [*rows, ["mean", "", *cells(*means)]])

@@ -73,5 +73,6 @@ def test_settings_and_output_fields_keep_their_names():
     for name, fields in PUBLIC["settings"].items():
         assert set(fields) <= set(registry.settings_for(name, 3).flat()), name
     result = Detector("linear").fit(waves(100)).detect(waves(20))
-    assert result.to_polars().columns[:-1] == PUBLIC["rows"] and result.events().columns[:-1] == PUBLIC["events"]
+    for frame, names in ((result.to_polars(), PUBLIC["rows"]), (result.events(), PUBLIC["events"])):
+        assert frame.columns[: len(names)] == names
     assert set(PUBLIC["metrics"]) <= set(evaluate(Labels(result.is_anomaly), Scored(result.score, result.is_anomaly)))

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from mtad_jax.models import registry
 from mtad_jax.online import state as saved_state
+from mtad_jax.pipeline.controls.head import Tuning
 from mtad_jax.pipeline.fitting import fit_fleet
 from mtad_jax.pipeline.registry import CALIBRATION, PREPROCESSING
 from mtad_jax.pipeline.stacking import stack, unstack
@@ -22,6 +23,9 @@ START = np.datetime64("2025-09-17", "s").astype(float)  # the new rows reach int
 ALL_ON = {"model.window": 12, "model.memories": 32, "scoring.error_lags": 4, "scoring.discount_recurring": True}
 FLEETS = {
     "pooled": {"model.window": 12, "model.memories": 32, "threshold.patience": 30, "data.timezone": "+01:00"},
+    "controlled": {"model.window": 12, "model.memories": 32, "data.timezone": "+01:00"}
+    | {"alerts.direction": "w=down,z=up", "alerts.min_change": "x=30", "alerts.allow_missing": True}
+    | {"alerts.patience": "w=20,x=never,45", "alerts.holidays": "2025-10-03,2025-10-23"},
     "blended": ALL_ON,
     "forecasts": ALL_ON | {"scoring.stages": "forecasts", "threshold.name": "adaptive"},
     "spot": ALL_ON | {"scoring.method": "paper", "threshold.name": "spot"},
@@ -31,7 +35,9 @@ STEPS = [
     *((stages, name) for stages in ("pooled", "blended") for name in (*PREPROCESSING[stages], "model")),
     *(("blended", name) for name in CONDITIONS),
     *((stages, name) for stages, names in CALIBRATION.items() for name in names),
-    *((fleet, "threshold") for fleet in FLEETS),
+    *((fleet, "threshold") for fleet in FLEETS if fleet != "controlled"),
+    *(("controlled", name) for name in ("expectation", "new_level", "muting", "model", "habituation")),
+    *(("controlled", name) for name in ("discounting", "features", "head")),
 ]
 pytestmark = pytest.mark.parametrize(("fleet", "name"), STEPS)
 
@@ -68,6 +74,11 @@ def walk(fleet):
     chosen, names = registry.settings_for("auto", 4, overrides=FLEETS[fleet] | {"data.trim": False}), "abcde"
     values, seconds, texts = ({name: part[:TRAINING, index] for index, name in enumerate(names)} for part in readings())
     fitted = fit_fleet(registry.build("auto", chosen.model), chosen, "wxyz", values, seconds=seconds, texts=texts)
+    if fleet == "controlled":
+        weights = np.random.default_rng(0).normal(0, 0.3, 57).astype(np.float32)
+        fitted.tuning = Tuning(
+            weights, np.array(-1.0), np.eye(4, dtype=np.float32)[:2], np.full(2, 20.0), np.array(1.0)
+        )
     (pipeline, params), found = fitted.pipeline(names), {}
     values, seconds, texts = (part[TRAINING:] for part in readings())
     block = Block(np.array([0, 7, 23, 1096, 0]), values, np.isfinite(values), seconds, texts)
@@ -85,7 +96,7 @@ def cut(block, rows=slice(0, None), entities=slice(None)):
         Evidence(view, part(level), part(blame), spread[entities] if np.ndim(spread) else spread)
         for view, level, blame, spread in block.evidence
     )
-    bare = Block(**jax.tree.map(part, vars(block.replace(views=(), evidence=()))))
+    bare = Block(**jax.tree.map(part, vars(block.replace(views=(), evidence=(), patience=()))))
     by_entity = {"position": block.position[entities] + rows.start, "views": block.views, "evidence": evidence}
     patience = jax.tree.map(lambda array: array[entities] if array.size else array, block.patience)
     return bare.replace(**by_entity, patience=patience)
@@ -153,7 +164,8 @@ def test_no_row_depends_on_a_later_one(fleet, name):
     def with_another_end(array):
         return np.concatenate([array[:123], array[:122:-1]]) if np.ndim(array) > 1 else array
 
-    other = Block(**jax.tree.map(with_another_end, vars(block.replace(views=())))).replace(views=block.views)
+    other = Block(**jax.tree.map(with_another_end, vars(block.replace(views=(), patience=()))))
+    other = other.replace(views=block.views, patience=block.patience)
     found, expected = (cut(through(step, params, rows)[1], slice(0, 123)) for rows in (other, block))
     assert_same(outputs(found), outputs(expected), 1e-6)
 

@@ -10,6 +10,8 @@ from mtad_jax import Detector
 from mtad_jax.report.drawing import peak_rows
 from mtad_jax.report.subject import Subject
 from mtad_jax.report.time_axis import time_axis
+from mtad_jax.tables import ReadOptions, read_table
+from mtad_jax.tables.verdicts import read_verdicts
 from tests.helpers import QUICK_NETWORK, tiny_overrides, waves
 
 HOSTILE = "</script><a href='x'>y</a><img src=x onerror=alert(1)>"
@@ -132,3 +134,36 @@ def test_the_time_axis_places_every_row_and_breaks_at_long_gaps():
     axis = time_axis(Subject("", (), (), *[seconds] * 5, None, {}, seconds), entity_count=1)
     np.testing.assert_allclose(np.interp(np.arange(5000), axis["rows"], axis["x"]), seconds, atol=1e-3, rtol=0)
     assert (axis["kind"], axis["breaks"], len(axis["rows"])) == ("date", [899, 2599, 4299], 10)
+
+
+def test_verdicts_on_incidents_and_events_download_as_labels(new_page, tmp_path):
+    names, at = (
+        ["=web,1", "web-2"],
+        pl.datetime_range(datetime.datetime(2025, 1, 1), datetime.datetime(2025, 1, 9), "10m", eager=True),
+    )
+    rows = waves(700)
+    rows[500:510, 0] += 3
+    frames = {name: pl.DataFrame(rows).with_columns(time=at[:700]) for name in names}
+    rows[600:605, 2] -= 3
+    frames["web-2"] = pl.DataFrame(rows).with_columns(time=at[:700])
+    test = {name: frame[400:] for name, frame in frames.items()}
+    result = Detector().fit({name: frame[:400] for name, frame in frames.items()}).detect(test)
+    result.report(tmp_path / "report.html")
+
+    page = new_page((tmp_path / "report.html").as_uri(), offline=True)
+    incidents = page.locator("#incidents tbody tr")
+    expect(incidents).to_have_count(2)
+    expect(page.locator("#download")).to_be_disabled()
+    incidents.first.get_by_role("button", name="real").click()
+    incidents.last.click()
+    page.locator("#chosen").get_by_role("button", name="harmless").click()
+    page.reload()
+    expect(page.locator("#verdict-count")).to_have_text("2 real and 1 harmless so far.")
+    with page.expect_download() as download:
+        page.locator("#download").click()
+    download.value.save_as(tmp_path / "verdicts.csv")
+    labels = read_verdicts(tmp_path / "verdicts.csv", read_table(test), ReadOptions())
+    for name in names:
+        np.testing.assert_array_equal(labels[name] >= 0, result[name].is_anomaly)
+        assert labels[name][100] == 1
+    assert labels["web-2"][200] == 0

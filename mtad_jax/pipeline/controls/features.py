@@ -68,7 +68,7 @@ def make_step(settings: Settings) -> Step:
         threshold, score = np.maximum(block.threshold * params["tuned_at"], 1e-30), block.score
         ratio = clipped(np.log(np.maximum(score / threshold, 1e-30)), _WIDEST_RATIO).astype(np.float32)
         course = [running(f"score_{span}", np.stack([ratio, ratio > 0], -1), span) for span in _SCORE_SPANS]
-        parts = [np.arcsinh(clipped(part / threshold, 10)) for part in block.parts.values()]
+        parts = [np.arcsinh(clipped(block.parts[name] / threshold, 10)) for name in sorted(block.parts)]
 
         counts = (np.isfinite(block.readings) * (block.weight if block.weight.size else np.float32(1)))[..., targets]
         away, spreads = (part[..., targets].astype(np.float32) for part in departure(params, block))
