@@ -11,7 +11,7 @@ from mtad_jax.pipeline.controls.features import Features
 from mtad_jax.support.spans import runs
 from mtad_jax.tables.verdicts import REAL, UNLABELLED
 
-_FOLDS, _FEWEST_ENTITIES, _MOST_STRETCHES = 5, 4, 40
+_FOLDS, _ENOUGH_ENTITIES, _MOST_STRETCHES = 5, 4, 40
 
 
 class Part(NamedTuple):
@@ -57,10 +57,11 @@ def _stretches(entity: Part) -> list[Part]:
 
 def in_folds(entities: list[Part]) -> tuple[list[Part], str]:
     """The parts, and what they are. Each fold has real events, and its stretches lie together in time."""
-    if sum(entity.is_real.any() for entity in entities) >= _FEWEST_ENTITIES:
-        ordered = sorted(entities, key=lambda entity: -entity.is_real.mean())
-        folds = min(_FOLDS, sum(bool(entity.is_real.any()) for entity in entities))
-        return [entity._replace(fold=index % folds) for index, entity in enumerate(ordered)], "entities"
+    if (labelled := sum(bool(entity.is_real.any()) for entity in entities)) > 1:
+        ordered, folds = sorted(entities, key=lambda entity: -entity.is_real.mean()), min(_FOLDS, labelled)
+        # A few entities are too few to resample, so their stretches are.
+        by_entity = ([entity] if labelled >= _ENOUGH_ENTITIES else _stretches(entity) for entity in ordered)
+        return [part._replace(fold=index % folds) for index, own in enumerate(by_entity) for part in own], "entities"
     parts = [part for entity in entities for part in _stretches(entity)]
     has_real = np.array([part.is_real.any() for part in parts])
     numbers = np.maximum(has_real.cumsum() - 1, 0) * min(_FOLDS, has_real.sum()) // has_real.sum()

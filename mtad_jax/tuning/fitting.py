@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from mtad_jax.online.detection import traces_of
 from mtad_jax.pipeline.controls.head import Tuning, is_gross_and_new
@@ -40,6 +41,7 @@ def _tally(judge: Judge, parts: list[Part], flags: list[np.ndarray]) -> tuple[np
     return counts, Tally(found, false, float(f1), float(normal_flagged))
 
 
+@threadpool_limits.wrap(1, "blas")  # on a busy machine, BLAS's threads make these small products many times as slow
 def fit_tuning(entities: list[Part], settings: Settings) -> tuple[Tuning | None, TuningOutcome]:
     """Each fold is judged by a head and a cut that the other folds chose. The tuning is the mean of those heads."""
     if (events := real_events(entities)) < FEWEST_EVENTS:

@@ -9,7 +9,8 @@ from mtad_jax.tuning.examples import Part
 
 CUTS = np.arange(-6, 8.1, 0.25)  # of the logit
 _SMOOTHING, _TIE = 2.0, 0.01  # cuts, over which a merit must hold; and the merit that a more flexible head must add
-_RESAMPLES, _DOUBT = 400, 0.05
+_BEARABLE, _BEYOND_BEARING = 0.15, 3.0  # of the normal rows flagged; and the further cost of each one beyond that
+_RESAMPLES, _DOUBT = 1000, 0.05
 _LEAST_GAIN, _LEAST_AGREEMENT = 0.03, 0.1
 
 
@@ -26,7 +27,7 @@ class Judge:
         return np.add.reduceat(counts[..., self._order, :], self._firsts, -2)
 
     def figures(self, counts: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The means over entities of F1, of the share of normal rows flagged, and of F1 less what chance gives."""
+        """The means over entities of F1, of the share of normal rows flagged, and of Cohen's kappa."""
         weights = weights[..., None].astype(float)
         (hits, false), (real, normal) = (
             np.moveaxis(self._by_entity(part * weights), -1, 0) for part in (counts, self._totals)
@@ -35,14 +36,16 @@ class Judge:
         f1 = 2 * hits / np.maximum(hits + false + real, 1)
         by_chance = 2 * (hits + false) * real / np.maximum((real + normal) * (hits + false + real), 1)
 
+        kappa = (f1 - by_chance) / np.maximum(1 - by_chance, 1e-9)
+
         def mean(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
             return (values * presence * (rows > 0)).sum(-1) / np.maximum((presence * (rows > 0)).sum(-1), 1e-9)
 
-        return mean(f1, real), mean(false / np.maximum(normal, 1), normal), mean(f1 - by_chance, real)
+        return mean(f1, real), mean(false / np.maximum(normal, 1), normal), mean(kappa, real)
 
     def merit(self, counts: np.ndarray, weights: np.ndarray) -> np.ndarray:
         f1, normal_flagged, _ = self.figures(counts, weights)
-        return f1 - normal_flagged
+        return f1 - normal_flagged - _BEYOND_BEARING * np.maximum(normal_flagged - _BEARABLE, 0)
 
 
 def counts_of(part: Part, flags: np.ndarray) -> list[int]:
@@ -73,15 +76,16 @@ def decided(judge: Judge, before: np.ndarray, after: np.ndarray, rng: np.random.
     """By a paired bootstrap over the parts. Flagging at random can raise F1, so the gain must be beyond chance too."""
     parts = len(before)
     weights = rng.multinomial(parts, np.full(parts, 1 / parts), _RESAMPLES)
+    (f1, _, kappa), (tuned_f1, _, tuned_kappa) = (judge.figures(counts, weights) for counts in (before, after))
     gains = judge.merit(after, weights) - judge.merit(before, weights)
     gain = float(judge.merit(after, np.ones(parts)) - judge.merit(before, np.ones(parts)))
-    agreed, agrees = (np.quantile(judge.figures(counts, weights)[2], _DOUBT) for counts in (before, after))
+    agreed, agrees = np.quantile([kappa, tuned_kappa], _DOUBT, axis=1)
     if max(agreed, agrees) < _LEAST_AGREEMENT:
         return Decision(
             False, "no alerts, tuned or not, clearly agree with the labels. Check that they match the rows."
         )
     if gain < _LEAST_GAIN or agrees < _LEAST_AGREEMENT:
         return Decision(False, "the tuning brings no clear gain on held-out labels.")
-    if np.quantile(gains, _DOUBT) <= 0:
+    if np.quantile(tuned_f1 - f1, _DOUBT) <= 0 or np.quantile(gains, 2 * _DOUBT) <= 0:
         return Decision(False, "the gain on held-out labels could be chance. More labelled events would settle it.")
     return Decision(True, "it clearly does better on held-out labels.")

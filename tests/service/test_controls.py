@@ -32,10 +32,10 @@ def test_with_share_a_new_host_is_scored_at_once_and_one_that_leaves_raises_noth
     hosts["new"][PAST + 12 : PAST + 20, 1] += 3
     overrides = SMALL | {"data.one_model": True, "alerts.direction": [["haet", "up"]]}
     service = start(prometheus=prometheus.url, **OPTIONS | {"overrides": overrides}).settle()
+    assert "Did you mean 'heat'" in service.http.get("/api/v1/status").text
     for _ in range(4):
         clock.now += 600
         service.settle()
     assert [(event["entity"], event["kind"], event["channels"][0]) for event in service.events()] == [
         ("new", "anomaly", "heat")
     ]
-    assert "Did you mean 'heat'" in service.http.get("/api/v1/status").text
