@@ -294,3 +294,11 @@ def test_training_s_level_is_an_alert_once_it_has_been_unseen_for_three_patience
     frame.loc[130:169, "heat"] += 20
     flags = run(frame, 120)[2]
     assert flags[130:136].all() and not flags[145:170].any() and flags[170:175].all()
+
+
+def test_a_level_that_doubles_with_its_noise_is_accepted_and_hides_nothing(rng):
+    frame = pair(rng, 3400)
+    frame.loc[2050:, "heat"] *= 2.5
+    frame.loc[3300:3319, "heat"] += 10
+    flags = run(frame, 2000)[2]
+    assert flags[2050:2900].all() and not flags[3000:3300].any() and flags[3300:3320].mean() > 0.9

@@ -293,3 +293,47 @@ def test_events_that_overlap_and_blame_alike_are_one_incident(rng):
     ]
     assert incidents["start"][0] == hosts["web-0"].time[2100] and incidents["reason"][0].startswith("3 entities")
     assert fitted().detect(new_rows()).incidents().schema == incidents.schema
+
+
+def test_one_cause_in_two_channels_is_one_incident_and_a_long_event_joins_no_two(rng):
+    hosts = {f"web-{number}": pair(rng, 2400) for number in range(5)}
+    for number, frame in enumerate([*hosts.values()][:4]):
+        for start in (2100, 2300):
+            frame.loc[start : start + 10, ["flow", "heat"]] += [10 + 10 * number, 20 - 5 * number]
+    hosts["web-4"].loc[2090:2390, ["flow", "heat"]] += [20, 10]
+    detector = Detector().fit({name: frame[:TRAINING] for name, frame in hosts.items()})
+    incidents = detector.detect({name: frame[TRAINING:] for name, frame in hosts.items()}).incidents()
+    assert incidents["entities"].list.len().to_list() == [5, 4]
+
+
+def test_the_return_from_a_fall_that_had_become_normal_is_no_evidence(rng):
+    level = np.where((np.arange(4000) > 2100) & (np.arange(4000) < 3400), 20, 100)
+    frame = table(times(4000, "10min"), flow=rng.poisson(level), heat=rng.normal(size=4000))
+    _, result, flags = run(frame, TRAINING, direction={"flow": "up"})
+    assert not flags[3400:].any() and all(names[0] != "flow" for names in result.events()["channels"])
+
+
+def test_a_counter_may_pause_in_a_window_and_a_window_needs_dates(rng):
+    rises = rng.poisson(1000, 2200) * ((np.arange(2200) < 2100) | (np.arange(2200) > 2130))
+    frame = table(times(2200, "10min"), flow=rises.cumsum(), heat=rng.normal(size=2200))
+    detector = Detector().fit(frame[:TRAINING])
+    assert not detector.detect(frame[TRAINING:], maintenance=frame.time[[2100, 2130]].tolist()).is_anomaly.any()
+    for window in ("02:00..04:00", "10..20"):
+        with pytest.raises(InputError, match="has no dates"):
+            detector.detect(frame[TRAINING:], maintenance=window)
+
+
+def test_a_channel_that_is_absent_is_never_learnt_as_zero(rng):
+    frame = pair(rng, 2200)
+    with pytest.raises(InputError, match="no readings of heat"):
+        fitted(allow_missing=True).refit(frame[:TRAINING].drop(columns="heat"))
+    detector = Detector(allow_missing=True).fit({"a": frame[:TRAINING], "b": frame[:TRAINING].drop(columns="heat")})
+    assert not detector.detect({"b": frame[TRAINING:]}).is_anomaly.any()
+
+
+def test_a_new_entity_at_another_members_level_starts_quietly(rng):
+    def member(level, rows):
+        return pair(rng, rows).assign(heat=rng.normal(level, 0.4, rows))
+
+    detector = Detector(share=True).fit({str(level): member(level, 1200) for level in (30, 40, 50, 60)})
+    assert not detector.detect({"new": member(40, 100)}).is_anomaly.any()

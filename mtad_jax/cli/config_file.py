@@ -79,6 +79,8 @@ def read_config(path: Path) -> dict[str, Any]:
             require_known("key", name, sorted(known))
         options = {"one_model" if name == "share" else name: value for name, value in options.items()}
         return {name: _converted(name, value, path.parent) for name, value in options.items()}
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f'{path} isn\'t valid TOML: {error}. Write each line as key = "value".') from error
     except ValueError as error:
         raise InputError(f"{path}: {str(error).rstrip('.')}. Its keys are the command's flags.") from error
 

@@ -1,8 +1,12 @@
 """What a fitted fleet needs before it meets new rows: the operator's settings checked, and whose rows they are."""
 
 import dataclasses
+import difflib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from mtad_jax.errors import listing, require
 from mtad_jax.online.detection import require_same_interval
@@ -13,11 +17,21 @@ from mtad_jax.support.clocks import is_date
 from mtad_jax.support.progress import log
 from mtad_jax.tables import Layout, ReadOptions, Table
 from mtad_jax.tables.formats.sources import stem
-from mtad_jax.tables.ranges import Timekeeping, with_files_read
+from mtad_jax.tables.parsing.dates import time_kind
+from mtad_jax.tables.ranges import Range, Timekeeping, with_files_read
 
 
 def with_more_maintenance(fleet: Fleet, given: Any) -> Fleet:
     return fleet.with_settings(on_top_of(fleet.settings, with_files_read({"alerts.maintenance": given})))
+
+
+def _require_dates(fleet: Fleet, windows: Sequence[Range]) -> None:
+    for window, (start, end, _) in zip(windows, fleet.settings.alerts.maintenance, strict=True):
+        require(
+            all(is_date(seconds) or np.isinf(seconds) for seconds in window[:2]),
+            f"the maintenance window {start}..{end} has no dates, and the rows do. Give it as in "
+            "2025-06-01 02:00..2025-06-01 04:00. A job that runs at the same time every day is learnt as a season.",
+        )
 
 
 def ready_to_score(fleet: Fleet, layout: Layout, options: ReadOptions, maintenance: Any = None) -> Fleet:
@@ -30,7 +44,12 @@ def ready_to_score(fleet: Fleet, layout: Layout, options: ReadOptions, maintenan
         f"the model was fitted on times without a zone. Fit it again with --timezone {options.timezone}, or drop that.",
     )
     zone = options.timezone or layout.timezone or settings.data.timezone
-    (clock := Timekeeping(zone, options.date_order, layout.date_order)).windows(settings.alerts.maintenance)
+    windows = (clock := Timekeeping(zone, options.date_order, layout.date_order)).windows(settings.alerts.maintenance)
+    last_second = float(next(iter(fleet.entities.values())).preprocessing.last_second) if fleet.entities else 0
+    if is_date(last_second) and any(
+        time_kind(end) == "clock" for typed in settings.alerts.maintenance for end in typed[:2]
+    ):
+        _require_dates(fleet, windows)
     return dataclasses.replace(fleet, units=layout.units, timekeeping=clock)
 
 
@@ -47,10 +66,13 @@ def for_table(fleet: Fleet, table: Table, options: ReadOptions) -> Fleet:
         clock.sample or not any(is_date(end) for window in found for end in window[:2]),
         "the maintenance windows are dates, and the rows have no times. Give row numbers from 0, or add a time column.",
     )
+    if clock.sample and clock.sample.seconds is not None and all(map(is_date, clock.sample.seconds[:1])):
+        _require_dates(fleet, found)
     names = [*table.entities, *fleet.entities]
     patterns = {window.entity: window for window in found}
     if unmet := [name for name, window in patterns.items() if not any(map(window.is_of, names))]:
-        log.warning("a maintenance window names %s, and there is no such entity.", listing(unmet))
+        hint = "".join(f" Did you mean {name!r}?" for name in difflib.get_close_matches(unmet[0], names, 1))
+        log.warning("a maintenance window names %s, and there is no such entity.%s", listing(unmet), hint)
     return dataclasses.replace(fleet, timekeeping=clock)
 
 
@@ -70,4 +92,10 @@ def owners_for_refit(fleet: Fleet, trained: Layout, table: Table, entity: str | 
     for name, owner in owners.items():
         member = member if (member := fleet.member_for(owner)) in fleet.entities else next(iter(fleet.entities))
         require_same_interval(fleet, table.layout, member, table.entities[name])
+        if owner in fleet.entities:
+            is_lost = ~np.isfinite(table.entities[name].values).any(0) & ~fleet.entities[owner].unseen
+            lost = listing(np.array(fleet.channels)[is_lost])
+            require(
+                not lost, f"the new rows have no readings of {lost}, so refit would unlearn that. Give rows that do."
+            )
     return owners

@@ -80,6 +80,11 @@ class Fitted(NamedTuple):
         return {} if levels is None else dict(zip(names, itertools.chain(levels, itertools.repeat(0.0)), strict=False))
 
     @property
+    def unseen(self) -> np.ndarray:
+        """Marks the channels that had no reading in training. Format 1 doesn't know."""
+        return np.isinf(self.steps.get("missing", {}).get("limit", np.zeros(len(self.scaler.low))))
+
+    @property
     def silence_limit(self) -> float:
         """The seconds without a row after which the entity is silent."""
         return float(self.steps.get("silent", {}).get("limit", np.inf))

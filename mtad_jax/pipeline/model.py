@@ -29,6 +29,7 @@ def _clipped(rows: np.ndarray, params: Arrays, entities: int | slice = slice(Non
 def make_step(settings: Settings, scorer: FleetScorer) -> Step:
     """The parameters are each entity's `history`, clock and scaler. Its weights stay on the devices, in `scorer`."""
     window, kind = settings.model.window, settings.scoring.lead_in
+    first_kind = "shifted" if settings.data.one_model else kind
     targets = slice(None) if settings.model.targets is None else list(settings.model.targets)
 
     def init(params: Arrays) -> Arrays:
@@ -63,7 +64,7 @@ def make_step(settings: Settings, scorer: FleetScorer) -> Step:
                 first = _clipped(stretch[window : window + 1], params, entity)[0]
                 history, is_first = params["history"][entity], block.position[entity] + start == 0
                 rows = (
-                    lead_in.of_kind(kind, history, first, window, is_timed)
+                    lead_in.of_kind(first_kind, history, first, window, is_timed)
                     if is_first
                     else lead_in.bridge(history, first, window)
                 )

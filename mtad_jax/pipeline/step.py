@@ -68,6 +68,7 @@ class Block:
     widening: np.ndarray = _UNSET  # the factor on a channel's spread at that expected value
     spread: np.ndarray = _UNSET  # how much of a reading makes one unit of `deviation`
     accepted: np.ndarray = _UNSET  # the part of `season` that is a new normal
+    noisier: np.ndarray = _UNSET  # the factor on `widening` that a new level has brought
     moves: np.ndarray = _UNSET  # by how much of `deviation` a new level has just moved the expectation
     deviation: np.ndarray = _UNSET  # the rest with gaps filled, in training ranges from the middle
     scaled: np.ndarray = _UNSET  # the same, as the model reads it

@@ -1,6 +1,7 @@
 """Incidents: events that overlap in time and blame the same channels, in any number of entities."""
 
 import collections
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -10,8 +11,11 @@ import polars as pl
 from mtad_jax.online.events import ANOMALY, EVENT_CHANNELS, SILENT, TOGETHER, Event
 from mtad_jax.online.trace import Trace
 from mtad_jax.pipeline.fleet import Fleet
-from mtad_jax.report.reasons import ALSO_TO_BLAME, alerting_cause, reason
+from mtad_jax.report.reasons import ALSO_TO_BLAME, alerting_cause, beyond_usual, reason
 from mtad_jax.support.clocks import median_step
+
+_FAR_LONGER = 4
+_FAR_OUT = 0.5  # of the usual range's width: a channel that far beyond it is involved, however the score is shared
 
 
 @dataclass
@@ -19,9 +23,24 @@ class Incident:
     """`events` have their entities and times. `blame` sums each one's shares of its main channels."""
 
     kind: str
-    reach: float  # the time up to which another event may begin, and still belong
+    slack: float  # the time that may part two of them
     events: list[Event] = field(default_factory=list)
     blame: collections.Counter[str] = field(default_factory=collections.Counter)
+    spans: dict[str, tuple[float, float]] = field(default_factory=dict)  # by entity
+
+    def add(self, event: Event, blame: Mapping[str, float]) -> None:
+        self.events.append(event)
+        self.blame.update(blame)
+        start, end = self.spans.get(event.entity, (event.start_time, event.end_time))
+        self.spans[event.entity] = start, max(end, event.end_time)
+        vars(self).pop("reach", None)
+
+    @functools.cached_property
+    def reach(self) -> float:
+        """When it ends, for most of its entities. One that goes on far longer mustn't join it to the next."""
+        starts, ends = np.transpose([*self.spans.values()])
+        lengths = ends - starts + self.slack
+        return float(ends[lengths <= _FAR_LONGER * np.median(lengths)].max()) + self.slack
 
     @property
     def entities(self) -> list[str]:
@@ -48,10 +67,17 @@ def _main(blame: Mapping[str, float]) -> list[str]:
     return [name for name in ranked if blame[name] >= ALSO_TO_BLAME * blame[ranked[0]]]
 
 
+def _is_far_out(fleet: Fleet, trace: Trace, event: Event, name: str) -> bool:
+    rows, channel = slice(event.start, event.end + 1), fleet.channels.index(name)
+    return bool(beyond_usual(trace, fleet.entities[trace.model], rows, channel).mean() > _FAR_OUT)
+
+
 def _cause(fleet: Fleet, trace: Trace | None, event: Event) -> tuple[str, dict[str, float]]:
     """Its kind and its main channels, which are a condition's if that alone raised it."""
     if event.severity or trace is None or event.kind != ANOMALY:
-        return event.kind, {name: event.blame[name] for name in _main(event.blame)}
+        main = _main(event.blame)
+        far = [name for name in event.channels if name not in main and trace and _is_far_out(fleet, trace, event, name)]
+        return event.kind, {name: event.blame[name] for name in main} | dict.fromkeys(far, event.blame[main[0]])
     cause = alerting_cause(fleet, trace, event) or event
     return cause.kind, dict.fromkeys(cause.channels, 1.0)
 
@@ -79,11 +105,9 @@ def find_incidents(fleet: Fleet, traces: Mapping[str, Trace], events: Sequence[E
         ongoing = [incident for incident in ongoing if incident.reach >= event.start_time]
         alike = (found for found in ongoing if found.kind == kind and _blame_alike(_main(found.blame), list(blame)))
         if not (incident := next(alike, None)):
-            incidents.append(incident := Incident(kind, event.end_time))
+            incidents.append(incident := Incident(kind, (TOGETHER + 2.5) * steps.get(event.entity, 0)))
             ongoing.append(incident)
-        incident.events.append(event)
-        incident.blame.update(blame)
-        incident.reach = max(incident.reach, event.end_time + (TOGETHER + 1.5) * steps.get(event.entity, 0))
+        incident.add(event, blame)
     return incidents
 
 

@@ -38,7 +38,7 @@ _CIRCUMSTANCES = {
 }
 
 
-def _beyond(trace: Trace, fitted: Fitted, rows: slice, channel: int, shift: Any = 0) -> np.ndarray:
+def beyond_usual(trace: Trace, fitted: Fitted, rows: slice, channel: int, shift: Any = 0) -> np.ndarray:
     """How far each reading lies outside its usual range, in widths of that range. Gaps and the inside give 0."""
     readings, (low, high) = trace.readings[rows, channel] + shift, trace.usual(fitted, rows, channel)
     beyond = np.where(np.isfinite(readings), np.maximum(np.maximum(readings - high, low - readings), 0), 0)
@@ -64,7 +64,7 @@ def _became_normal(fleet: Fleet, trace: Trace, event: Event, channel: int) -> bo
     """Whether the event lasted about the patience, and ended though the channel stayed away from training's range."""
     fitted, after = fleet.entities[trace.model], slice(event.end + 1, event.end + 1 + _ROWS_AFTER)
     interval = fitted.preprocessing.interval if "spread" in fitted.steps else np.array(np.nan)
-    beyond = _beyond(trace, fitted, after, channel, trace.context.accepted[after, channel] if trace.context else 0)
+    beyond = beyond_usual(trace, fitted, after, channel, trace.context.accepted[after, channel] if trace.context else 0)
     is_lasting = event.rows >= 0.8 * rows_for(fleet.settings, fleet.channels[channel], interval)
     return bool(is_lasting and len(beyond) and np.median(beyond) > _OUTSIDE)
 
@@ -134,7 +134,7 @@ def reason(fleet: Fleet, trace: Trace, event: Event) -> str:
         return reason(fleet, trace, cause) if (cause := alerting_cause(fleet, trace, event)) else ""
     (name, share), *others = event.blame.items()
     channel = fleet.channels.index(name)
-    beyond, when = _beyond(trace, fitted, rows, channel), _circumstances(fitted, channel)
+    beyond, when = beyond_usual(trace, fitted, rows, channel), _circumstances(fitted, channel)
     outside = np.flatnonzero(beyond > _OUTSIDE)
     # A typical reading of a lasting fault, and the worst of a passing one.
     typical = (

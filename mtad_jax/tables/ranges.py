@@ -2,6 +2,7 @@
 
 import fnmatch
 import functools
+import re
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -120,9 +121,17 @@ def _is_file(given: Any) -> bool:
     return len(given) < 250 and (Path(given).is_file() or Path(given).suffix.lower() in (".csv", ".txt", ".tsv"))
 
 
+def lists_no_range(given: Any) -> bool:
+    """Whether it is a file or a frame with nothing but the headings of ranges."""
+    if is_frame(given):
+        return not len(given)
+    is_small = Path(given).is_file() and Path(given).stat().st_size < 200
+    return is_small and bool(re.fullmatch(rb"(?i)(\W*(entity|start|end|verdict))*\W*", Path(given).read_bytes()))
+
+
 def _windows_in(given: Any) -> list:
-    if _is_file(given) and Path(given).is_file() and len(Path(given).read_bytes().strip().splitlines()) < 2:
-        return []  # a calendar may be empty
+    if lists_no_range(given):
+        return []
     return [row[:3] for row in listed_ranges(to_sheet(given, ReadOptions(), "the maintenance table"))]
 
 

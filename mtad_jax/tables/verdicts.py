@@ -15,7 +15,7 @@ from mtad_jax.support.progress import log
 from mtad_jax.tables.formats.sources import stem, table_files, to_sheet
 from mtad_jax.tables.labels import labels_in
 from mtad_jax.tables.options import ReadOptions
-from mtad_jax.tables.ranges import Timekeeping, has_ranges, is_frame, listed_ranges
+from mtad_jax.tables.ranges import Timekeeping, has_ranges, is_frame, listed_ranges, lists_no_range
 from mtad_jax.tables.schema.records import LABEL, Records
 from mtad_jax.tables.table import Series, Table
 
@@ -96,7 +96,9 @@ def _from_rows(given: Any, entities: Mapping[str, Series]) -> _ByEntity:
 
 
 def _from_sheet(given: Any, table: Table, entities: Mapping[str, Series], options: ReadOptions) -> _ByEntity:
-    of_labels = ReadOptions(date_order=options.date_order or table.layout.date_order, entity_column=None)
+    if lists_no_range(given):
+        return _from_ranges([], table, entities, options)
+    of_labels = ReadOptions(date_order=options.date_order or table.layout.date_order)
     sheet = to_sheet(given, of_labels, "the labels")
     if has_ranges(sheet):
         return _from_ranges(listed_ranges(sheet, table.layout.entity_column), table, entities, options)

@@ -27,10 +27,10 @@ def _joined(kinds: list[_Kinds]) -> _Kinds:
     return np.concatenate(signatures), np.concatenate(sizes)
 
 
-def _logits(part: Part, heads: np.ndarray, harmless: _Kinds, settings: Settings) -> np.ndarray:
+def _logits(part: Part, heads: np.ndarray, harmless: _Kinds) -> np.ndarray:
     """(head, row), and infinite where a row alerts whatever the head says."""
     logits = heads[:, :-1].astype(np.float32) @ part.features.values.T + heads[:, -1:]
-    return np.where(is_gross_and_new(part.features, *harmless, settings.auto), np.inf, logits)
+    return np.where(is_gross_and_new(part.features, *harmless), np.inf, logits)
 
 
 def _tally(judge: Judge, parts: list[Part], flags: list[np.ndarray]) -> tuple[np.ndarray, Tally]:
@@ -53,7 +53,7 @@ def fit_tuning(entities: list[Part], settings: Settings) -> tuple[Tuning | None,
     heads = [logistic.heads(sample.without(fold), pooled_count) for fold in numbers]
     kinds = [harmless_kinds([part for part in parts if part.fold == fold], settings.auto) for fold in numbers]
     of_others = [_joined(kinds[:fold] + kinds[fold + 1 :]) for fold in numbers]
-    logits = [_logits(part, heads[part.fold], of_others[part.fold], settings) for part in parts]
+    logits = [_logits(part, heads[part.fold], of_others[part.fold]) for part in parts]
 
     judge, counts = Judge(parts), np.stack([*map(counts_by_cut, parts, logits)], axis=2)
     choices = [best_choice(judge, counts, folds != fold) for fold in numbers]

@@ -13,7 +13,7 @@ _SAME = (1 + ALIKE) / 2
 def harmless_kinds(parts: list[Part], auto: Constants) -> tuple[np.ndarray, np.ndarray]:
     """A greedy cover of those rows' signatures, and the farthest that a channel went in each kind."""
     chosen = [
-        part.features._replace(values=part.features.values[is_gross(part.features, auto) & part.counts & ~part.is_real])
+        part.features._replace(values=part.features.values[is_gross(part.features) & part.counts & ~part.is_real])
         for part in parts
     ]
     signatures, sizes = (np.concatenate([getattr(rows, name) for rows in chosen]) for name in ("signature", "farthest"))

@@ -87,7 +87,7 @@ def make_step(settings: Settings) -> Step:
         values = block.values if block.mask.all() else np.where(block.mask, block.values, np.nan)
         rows = block.row_numbers
         clock = counters.in_rows(rows, block.seconds, params["interval"])
-        of_counters, readings = counters.as_rates(params["counters"], state, values, clock)
+        of_counters, readings = counters.as_rates(params["counters"], state, values, clock, None, block.resumes)
         readings = fill_with_constant(readings, config)
         of_phase, season = phase.seasonal_part(params, state, readings, rows, block.seconds)
         plain = fill_gaps(readings - season if of_phase else readings, config, state["last_reading"])

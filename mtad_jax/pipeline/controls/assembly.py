@@ -32,6 +32,8 @@ class _Fitted(Protocol):
     def preprocessing(self) -> Preprocessing: ...
     @property
     def usual_range(self) -> np.ndarray: ...
+    @property
+    def unseen(self) -> np.ndarray: ...
 
 
 def with_controls(
@@ -67,7 +69,7 @@ def parameters(steps: Mapping[str, Step], settings: Settings, fitted: _Fitted, t
     if steps.keys() & {"muting", FEATURES}:
         scale = usual_scale(fitted.scaler, learnt.mean, fitted.usual_range, floor)
     if "muting" in steps:
-        found["muting"] = scale | fit_relations(fitted.history, floor)
+        found["muting"] = scale | fit_relations(fitted.history, floor) | {"unseen": fitted.unseen}
     if FEATURES in steps:
         reference = fitted.references[settings.scoring.method]
         then = _first_threshold(settings, reference, tuned_sensitivity)

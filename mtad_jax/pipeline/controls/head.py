@@ -9,12 +9,11 @@ from mtad_jax.pipeline.controls.discounting import with_contribution
 from mtad_jax.pipeline.controls.features import Features
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import Settings
-from mtad_jax.support.constants import Constants
 from mtad_jax.support.trees import Arrays
 
 ALIKE = 0.8  # the cosine of two alerts of one kind. One channel, and the same with another, have 0.71
 _GROSS_RATIO, _LARGER = 2.0, 3.0  # times the threshold; and times the largest harmless alert of its kind
-_LOGITS_A_UNIT = 3.0
+_GROSS_SPREADS, _LOGITS_A_UNIT = 5.0, 3.0
 
 
 class Tuning(NamedTuple):
@@ -32,13 +31,13 @@ class Tuning(NamedTuple):
         return {name: part for name, part in self._asdict().items() if name != "outcome"}
 
 
-def is_gross(features: Features, auto: Constants) -> np.ndarray:
+def is_gross(features: Features) -> np.ndarray:
     ratio = features.log_ratio
-    return (ratio > 0) & ((features.farthest > auto.wild) | (ratio > np.log(_GROSS_RATIO)))
+    return (ratio > 0) & ((features.farthest > _GROSS_SPREADS) | (ratio > np.log(_GROSS_RATIO)))
 
 
-def is_gross_and_new(features: Features, harmless: np.ndarray, sizes: np.ndarray, auto: Constants) -> np.ndarray:
-    found = is_gross(features, auto)
+def is_gross_and_new(features: Features, harmless: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    found = is_gross(features)
     is_alike = features.signature[found] @ harmless.T >= ALIKE
     found[found.copy()] = ~(is_alike & (features.farthest[found][:, None] <= _LARGER * sizes)).any(1)
     return found
@@ -49,7 +48,7 @@ def make_step(settings: Settings, tuning: Tuning) -> Step:
         features, untuned = Features(block.features, settings.model.outputs), block.score
         logit = (features.values @ tuning.weights).astype(float) + tuning.bias
         score = block.threshold * params["tuned_at"] * np.logaddexp(0, logit / _LOGITS_A_UNIT) / np.log(2)
-        is_new = is_gross_and_new(features, tuning.harmless, tuning.harmless_sizes, settings.auto)
+        is_new = is_gross_and_new(features, tuning.harmless, tuning.harmless_sizes)
         score = np.where(is_new, np.maximum(score, untuned), score)
         if block.weight.size:  # what the operator has ruled out stays so
             score = np.where(untuned > 0, score, 0)

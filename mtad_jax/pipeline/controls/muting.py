@@ -56,20 +56,22 @@ def make_step(settings: Settings, channels: Sequence[str]) -> Step | None:
 
     def init(params: Arrays) -> Arrays:
         """A channel that hasn't had a reading yet has no last one to hold."""
-        return {
-            "empty": np.full(params["span"].shape, _LONG_GAP, np.int32),
-            "hidden": np.zeros(params["span"].shape, bool),
-        }
+        flags = dict.fromkeys(("hidden", "accepted"), np.zeros(params["span"].shape, bool))
+        return flags | {"empty": np.full(params["span"].shape, _LONG_GAP, np.int32)}
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         is_read = np.isfinite(block.readings)
         empty = np.minimum(run_lengths(~is_read, state["empty"]), _LONG_GAP)
-        hidden = (empty == _LONG_GAP) & alerts.allow_missing
+        hidden = ((empty == _LONG_GAP) | params["unseen"]) & alerts.allow_missing
         if alerts.discounts_evidence:
             muted, block = judged(params, block, is_read, hidden)
             hidden |= muted
         known = (block.known if block.known.size else is_read) & ~hidden
         scaled, renewed = imputed(params, block.scaled, hidden), earlier(hidden, state["hidden"]) & ~hidden
-        return {"empty": empty[-1], "hidden": hidden[-1]}, block.replace(scaled=scaled, known=known, renewed=renewed)
+        # A change that doesn't matter may have lasted, and become the new normal. Its end is a return too.
+        is_accepted = sign * block.accepted < 0 if block.accepted.size else np.zeros(hidden.shape, bool)
+        renewed |= earlier(is_accepted, state["accepted"]) & ~is_accepted
+        state = {"empty": empty[-1], "hidden": hidden[-1], "accepted": is_accepted[-1]}
+        return state, block.replace(scaled=scaled, known=known, renewed=renewed)
 
     return Step(step, init=init) if alerts.discounts_evidence or alerts.allow_missing else None

@@ -39,11 +39,17 @@ def init(counters: np.ndarray) -> Arrays:
 
 
 def as_rates(
-    counters: np.ndarray, state: Arrays, values: np.ndarray, clock: np.ndarray, fastest: np.ndarray | None = None
+    counters: np.ndarray,
+    state: Arrays,
+    values: np.ndarray,
+    clock: np.ndarray,
+    fastest: np.ndarray | None = None,
+    resumes: np.ndarray | None = None,
 ) -> tuple[Arrays, np.ndarray]:
     """The (entity, counter) channels of `values` as their rise per row. A reset, or a first reading, gives a gap.
 
     A reset leaves no more than could have been counted since, at the `fastest` rise. Any other fall is a fault.
+    A row that `resumes` after maintenance gives a gap too, since its rise is that of the window.
     """
     entity, slot = np.nonzero(counters >= 0)
     if not len(entity):
@@ -58,5 +64,7 @@ def as_rates(
     rates, was_reset = values.copy(), (rise < 0) & (now["reading"] <= before["reading"] / 2)
     if fastest is not None:
         was_reset &= now["reading"] <= fastest[entity, slot] * rows
+    if resumes is not None and resumes.size:
+        was_reset |= resumes[:, entity]
     rates[:, entity, counters[entity, slot]] = rise / np.where(~was_reset & (rows > 0), rows, np.nan)
     return after, rates

@@ -1,6 +1,7 @@
 """A channel's new normal: a change that outlasts the patience moves its expectation, and no other's.
 
 Such a change has a `level`. Where they explain more, it also has a `gain` on the channel's pattern and a `slope`.
+A channel without a pattern may have more `noise` at its new level.
 """
 
 import numpy as np
@@ -14,7 +15,7 @@ from mtad_jax.settings import Settings
 from mtad_jax.support.constants import Constants
 from mtad_jax.support.trees import Arrays
 
-_CHANGE = ("level", "gain", "slope")
+_CHANGE = ("level", "gain", "slope", "noise")
 _MOMENTS = 5  # of a residual r and the pattern p: r, p, r², rp and p²
 
 
@@ -31,6 +32,7 @@ def with_accepted(block: Block, change: np.ndarray, centre: np.ndarray) -> Block
     `deviation` and `spread` stay, since conditions judge by training.
     """
     accepted, widening = block.accepted + change, widening_at(block.widening_line, season := block.season + change)
+    widening = widening * block.noisier
     narrowing = widening_at(block.widening_line, season - accepted) / widening
     scaled = compressed((block.deviation - centre - accepted / block.spread) * narrowing + centre + 0.5)
     return block.replace(season=season, accepted=accepted, scaled=scaled, widening=widening)
@@ -51,11 +53,20 @@ def _next_gain(moments: np.ndarray, gain: np.ndarray, auto: Constants) -> np.nda
     return np.where(np.square(best - gain) * variance > (1 - auto.gain) * _left_by(moments, gain)[1], best, gain)
 
 
+def _scatter(
+    away: np.ndarray, variances: np.ndarray, level: np.ndarray, is_line: np.ndarray, auto: Constants
+) -> np.ndarray:
+    """The deviation about a new `level`, in the (channel, block)s that are at it. A fault among them counts little."""
+    squares = variances.clip(0) + np.square(away) * ~is_line[:, None]
+    squares = np.where(np.abs(away) < level[:, None] / 2, squares, np.nan).T
+    return np.sqrt(robust.mean(np.minimum(squares, auto.wild * robust.median(squares))))
+
+
 def _next_change(
     moments: np.ndarray, change: np.ndarray, least: np.ndarray, majority: np.ndarray, auto: Constants
 ) -> np.ndarray:
     """From some channels' (moment, channel, block) means. A new level is `least` from the last, and from 0."""
-    level, gain, slope = change
+    level, gain, slope, _ = change
     means, variances = _left_by(moments, gain[:, None])
     # The mean is within one deviation of the median, so most of such a block's rows have left the level.
     away = np.where(np.square(means - level[:, None]) > variances, means - level[:, None], 0)
@@ -70,7 +81,10 @@ def _next_change(
     # A median lags behind growth that has begun or ended since training, and a line doesn't.
     end, rise, left, noise = recent.line(_left_by(moments, new_gain[:, None])[0])
     is_line = left < np.where(slope != 0, auto.gain, np.maximum(auto.unexplained**0.5, np.minimum(noise, auto.gain)))
-    after = np.array([np.where(is_line, end, level), new_gain, rise * is_line])
+    # The spread of a channel with a pattern follows its expected value, by the line that training showed.
+    scatter = _scatter(means - level[:, None], variances, np.abs(level), is_line, auto)
+    wider = auto.tolerance * np.maximum(scatter * auto.far / least - 1, 0) * ~moments[-1].any(-1)
+    after = np.array([np.where(is_line, end, level), new_gain, rise * is_line, wider])
     return after * (np.abs(level) > least)
 
 
@@ -96,7 +110,7 @@ def make_step(settings: Settings) -> Step:
 
     def after_a_block(state: Arrays, ended: np.ndarray, unit: np.ndarray, majority: np.ndarray) -> Arrays:
         before, residuals = np.array([state[name] for name in _CHANGE]), state["means"][:, :, 0]
-        (level, gain, slope), closed, least = before, ended[:, None], auto.far * unit
+        (level, gain, slope, _), closed, least = before, ended[:, None], auto.far * unit
         may_change = closed & ((level != 0) | (np.abs(recent.median(residuals, majority)) > least[:, None]))
         if not may_change.any():
             return state
@@ -122,20 +136,21 @@ def make_step(settings: Settings) -> Step:
         moments = np.array([left, pattern, left * left, left * pattern, pattern * pattern]).transpose(1, 2, 0, 3)
         known = block.known[:, :, None] & (mode[..., None] == np.arange(state["level"].shape[1]))[..., None]
         offsets, moves, entities = np.zeros(left.shape), np.zeros(left.shape, np.float32), np.arange(len(unit))
-        size, majority = block.patience
+        (size, majority), noisier = block.patience, np.ones(left.shape)
         for rows, ended in blocks(block.position[:, None], len(left), size):
             if state["level"].any():
-                level, gain, slope, unseen = (state[name][entities, mode[rows]] for name in (*_CHANGE, "unseen"))
+                level, gain, slope, noise, unseen = (state[name][entities, mode[rows]] for name in (*_CHANGE, "unseen"))
                 into = (np.arange(rows.start, rows.stop)[:, None] + block.position)[..., None] % size + 0.5
                 change = level + gain * pattern[rows] + slope * into / size
                 either = _new_or_old(left[rows], change, auto.far * unit * relative[rows])
                 offsets[rows] = np.where(unseen < auto.grace * majority, either, change)
+                noisier[rows] += noise * (offsets[rows] != 0)
             if state["moved"].any():
                 moves[rows.start] = state["moved"][entities, mode[rows.start]] / relative[rows.start]
                 state = state | {"moved": np.zeros_like(state["moved"])}
             state = state | recent.added(state, moments[rows, :, :, None], known[rows, :, None], ended)
             state = after_a_block(state, ended, unit, majority) if ended.any() else state
-        block = with_accepted(block, offsets * params["size"], params["centre"]) if offsets.any() else block
-        return state, block.replace(moves=moves)
+        block = block.replace(moves=moves, noisier=noisier)
+        return state, with_accepted(block, offsets * params["size"], params["centre"]) if offsets.any() else block
 
     return Step(step, init=init, fit_transform=fit)

@@ -136,14 +136,14 @@ def make_step(settings: Settings) -> Step | None:
         return _parted(places, fields, entities, cell_count * channels), marks, offsets
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
-        index, unit = Grid(params["slots"], params["origin"]).slot_of(block.wall_clock), params["unit"]
+        index, unit = Grid(params["slots"], params["origin"]).slot_of(block.wall_clock), params["unit"] * block.noisier
         left = block.deviation - params["centre"] - block.accepted / block.spread
         left = np.where(block.known, left / unit, np.nan)
         firsts, slots = index != earlier(index, state["slot"]), np.maximum(params["slots"], 1)
         if block.holiday.size:  # which says nothing of where its weekday's pattern has gone
             firsts &= ~block.holiday
         # Most entities have some cell listed, but few have one at this time of day.
-        marks = state["marks"][np.arange(len(unit)), _cells_around(index, slots, auto.slots, [0])[0]]
+        marks = state["marks"][np.arange(len(slots)), _cells_around(index, slots, auto.slots, [0])[0]]
         has_work = (np.maximum(marks, (np.abs(left) > auto.far).any(-1)) + firsts > 1).any(0) | block.moves.any((0, 2))
         state = state | {"slot": index[-1]}
         if not len(busy := np.flatnonzero(has_work & (params["slots"] > 0) & ~np.isnan(block.seconds[0]))):

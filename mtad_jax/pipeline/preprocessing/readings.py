@@ -58,7 +58,9 @@ def make_step(settings: Settings) -> Step:
         readings = values = _without_sentinels(values, params["sentinels"])
         if params["counters"].size:
             rows = counters.in_rows(block.row_numbers, block.seconds, params["interval"])
-            of_counters, readings = counters.as_rates(params["counters"], state, values, rows, params["fastest"])
+            of_counters, readings = counters.as_rates(
+                params["counters"], state, values, rows, params["fastest"], block.resumes
+            )
             state = state | of_counters
         clock, holidays = wall_clock(block.seconds, config.timezone), settings.alerts.holidays
         return state, block.replace(

@@ -28,7 +28,7 @@ class Verdicts {
   count() {
     const [real, harmless] = VERDICTS.map((verdict) => whole([...this.given.values()].filter((given) => given === verdict).length));
     byId("verdict-bar").hidden = !this.events.length;
-    byId("verdict-count").textContent = this.given.size ? `${real} real and ${harmless} harmless so far.` : "Mark events as real or harmless.";
+    byId("verdict-count").textContent = this.given.size ? `${real} real and ${harmless} harmless so far.` : "Mark incidents, or the events below, as real or harmless.";
     byId("download").disabled = !this.given.size;
   }
 
