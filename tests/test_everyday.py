@@ -8,6 +8,7 @@ import pytest
 from scipy.signal import lfilter
 
 from mtad_jax import Detector
+from mtad_jax.pipeline.expectation.terms import terms_of
 from tests.everyday import pair, run, slow, table, times, wave
 
 SEEDS = [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)]
@@ -302,3 +303,14 @@ def test_a_level_that_doubles_with_its_noise_is_accepted_and_hides_nothing(rng):
     frame.loc[3300:3319, "heat"] += 10
     flags = run(frame, 2000)[2]
     assert flags[2050:2900].all() and not flags[3000:3300].any() and flags[3300:3320].mean() > 0.9
+
+
+def test_the_noise_of_busy_hours_is_no_monthly_peak():
+    at = times(24 * 63, "h")
+    level = 1000 * wave(at, 0.6) * np.where(at.day_of_week >= 5, 0.35, 1)
+    shops = {
+        str(seed): table(at, orders=level * np.random.default_rng(seed).lognormal(0, 0.05, len(at)))
+        for seed in range(60)
+    }
+    fleet = Detector().fit(shops).fleet_
+    assert not any("monthly" in terms_of(fitted.steps["expectation"]) for fitted in fleet.entities.values())

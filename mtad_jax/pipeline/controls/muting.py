@@ -11,7 +11,7 @@ import numpy as np
 
 from mtad_jax.pipeline.controls.departure import USUAL_SPREADS, departure
 from mtad_jax.pipeline.controls.imputing import conditional_means, relation_residuals
-from mtad_jax.pipeline.filters import between, earlier, run_lengths
+from mtad_jax.pipeline.filters import between, earlier, ewma, run_lengths
 from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.settings import Settings
 from mtad_jax.support.alert_settings import DIRECTIONS
@@ -35,8 +35,10 @@ def make_step(settings: Settings, channels: Sequence[str]) -> Step | None:
         scaled[rows] = np.where(unknown[rows], between(implied, low, high), implied)
         return scaled
 
-    def judged(params: Arrays, block: Block, is_read: np.ndarray, is_absent: np.ndarray) -> tuple[np.ndarray, Block]:
-        """Marks the cells to hide, and tells `discounting` how far the others count."""
+    def judged(
+        params: Arrays, state: Arrays, block: Block, is_read: np.ndarray, is_absent: np.ndarray
+    ) -> tuple[np.ndarray, Block]:
+        """Marks the cells to hide, and tells `discounting` how far the others count. It updates `state`."""
         (away, spreads), unit = (
             departure(params, block),
             params["span"] * (block.widening if block.widening.size else 1),
@@ -50,28 +52,32 @@ def make_step(settings: Settings, channels: Sequence[str]) -> Step | None:
         is_far, is_little = np.abs(out_of_step) > far, np.abs(out_of_step * params["unit"] * unit) < least
         muted |= is_idle & is_far & (np.abs(spreads) > 1) & (is_little | (sign * out_of_step < 0))
         is_large = np.where(np.abs(spreads) > USUAL_SPREADS, ~is_small, is_far & ~is_little)
-        weight = np.where(sign, between(2 * sign * spreads / USUAL_SPREADS, 0, 1), 1) * ~muted
+        # By the recent mean too, or a fault that is noisy or is ending would be cut into many events.
+        along = between(sign * spreads, 0, settings.auto.wild).astype(np.float32)
+        lately = ewma(along, settings.auto.quick_span, state["along"], np.float32)
+        state["along"], along = lately[-1], np.maximum(along, lately - 1)
+        weight = np.where(sign, np.minimum(2 * along / USUAL_SPREADS, 1), 1) * ~muted
         weight *= (is_read | ((sign == 0) & (size == 0))) & ~(is_small & (np.abs(spreads) > USUAL_SPREADS))
         return muted, block.replace(weight=weight.astype(np.float32), least_error=np.where(is_large, 0, least))
 
     def init(params: Arrays) -> Arrays:
         """A channel that hasn't had a reading yet has no last one to hold."""
-        flags = dict.fromkeys(("hidden", "accepted"), np.zeros(params["span"].shape, bool))
-        return flags | {"empty": np.full(params["span"].shape, _LONG_GAP, np.int32)}
+        flags = dict.fromkeys(("hidden", "accepted"), np.zeros(shape := params["span"].shape, bool))
+        return flags | {"empty": np.full(shape, _LONG_GAP, np.int32), "along": np.zeros(shape, np.float32)}
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
-        is_read = np.isfinite(block.readings)
+        state, is_read = dict(state), np.isfinite(block.readings)
         empty = np.minimum(run_lengths(~is_read, state["empty"]), _LONG_GAP)
         hidden = ((empty == _LONG_GAP) | params["unseen"]) & alerts.allow_missing
         if alerts.discounts_evidence:
-            muted, block = judged(params, block, is_read, hidden)
+            muted, block = judged(params, state, block, is_read, hidden)
             hidden |= muted
         known = (block.known if block.known.size else is_read) & ~hidden
         scaled, renewed = imputed(params, block.scaled, hidden), earlier(hidden, state["hidden"]) & ~hidden
         # A change that doesn't matter may have lasted, and become the new normal. Its end is a return too.
         is_accepted = sign * block.accepted < 0 if block.accepted.size else np.zeros(hidden.shape, bool)
         renewed |= earlier(is_accepted, state["accepted"]) & ~is_accepted
-        state = {"empty": empty[-1], "hidden": hidden[-1], "accepted": is_accepted[-1]}
+        state |= {"empty": empty[-1], "hidden": hidden[-1], "accepted": is_accepted[-1]}
         return state, block.replace(scaled=scaled, known=known, renewed=renewed)
 
     return Step(step, init=init) if alerts.discounts_evidence or alerts.allow_missing else None

@@ -34,9 +34,12 @@ def fit_month(left: np.ndarray, clock: np.ndarray, grid: Grid, auto: Constants) 
     unit = robust.core_deviation(centred) + auto.floor * np.sqrt(robust.mean(centred**2))
     for index in indices:
         table, _, cell = by_cycle(centred / np.where(unit > 0, unit, 1), index, slots)
-        (low, high), (whole, others) = robust.quantiles(table, 0.1, 0.9), medians_over(table)
+        # A busy hour is noisier, and would be far out in two months by chance.
+        by_hour = np.maximum(robust.core_deviation(table.reshape(-1, slots // _DAYS, len(unit))), 1)
+        sizes = table / np.tile(by_hour, (_DAYS, 1))
+        (low, high), (whole, others) = robust.quantiles(sizes, 0.1, 0.9), medians_over(table)
         months = (~np.isnan(table)).sum(0)
-        by_chance = slots * (np.abs(table) > auto.far).mean((0, 1)) ** (months - months // 5)
+        by_chance = slots * (np.abs(sizes) > auto.far).mean((0, 1)) ** (months - months // 5)
         counts = (np.maximum(low, -high) > auto.far) & (months > 1) & (by_chance < auto.unexplained)
         held_out = np.where(counts, others, 0).reshape(-1, len(unit))[cell] * unit
         candidates.append((np.where(counts, whole, 0), held_out))
