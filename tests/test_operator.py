@@ -1,5 +1,6 @@
 """What an operator knows: direction, a least change, patience, calendars, maintenance, labels, sharing and refits."""
 
+import dataclasses
 import functools
 import pickle
 
@@ -337,3 +338,13 @@ def test_a_new_entity_at_another_members_level_starts_quietly(rng):
 
     detector = Detector(share=True).fit({str(level): member(level, 1200) for level in (30, 40, 50, 60)})
     assert not detector.detect({"new": member(40, 100)}).is_anomaly.any()
+
+
+def test_an_entity_can_be_added_to_a_fleet_of_format_1(rng):
+    detector = Detector.load(ROOT / "tests/fixtures/format-1/linear")
+    detector.layout_ = dataclasses.replace(detector.layout_, fleet=True)
+    rows = rng.normal(size=(400, len(detector.fleet_.channels)))
+    before = detector.detect({"series": rows})
+    after = detector.refit({"new": rows}).detect({"series": rows, "new": rows})
+    assert_close(after["series"].score, before.score)
+    assert after["new"].is_anomaly.mean() < 0.05

@@ -170,6 +170,9 @@ def refitted(fleet: Fleet, entities: Mapping[str, Series], usable: Mapping[str, 
     kept = {name: series for name, series in entities.items() if name not in short}
     fresh = _fitted(fleet.model, fleet.settings, fleet.channels, kept, usable)
     fresh.require_survivors()
+    if not all(fitted.steps for name, fitted in fleet.entities.items() if name not in fresh.entities):
+        # Format 1 has no conditions, and a fleet's entities run the same steps.
+        fresh.entities = {name: fitted._replace(steps={}) for name, fitted in fresh.entities.items()}
     members, ancestors = fleet.entities | fresh.entities, (*fleet.ancestors, fleet.digest())
     return dataclasses.replace(
         fleet,
