@@ -348,3 +348,12 @@ def test_an_entity_can_be_added_to_a_fleet_of_format_1(rng):
     after = detector.refit({"new": rows}).detect({"series": rows, "new": rows})
     assert_close(after["series"].score, before.score)
     assert after["new"].is_anomaly.mean() < 0.05
+
+
+def test_hosts_that_fall_silent_together_are_one_incident(rng, tmp_path):
+    hosts = {name: pair(rng, 2300) for name in "abc"}
+    detector = Detector(alert_on="silent").fit({name: frame[:TRAINING] for name, frame in hosts.items()})
+    result = detector.detect({name: frame[TRAINING : 2300 if name == "a" else 2100] for name, frame in hosts.items()})
+    assert result.incidents().select("entities", "channels").rows() == [(["b", "c"], [])]
+    result.report(tmp_path / "report.html")
+    assert "2 entities alerted together" in (tmp_path / "report.html").read_text(encoding="utf-8")

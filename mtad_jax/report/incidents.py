@@ -74,9 +74,11 @@ def _is_far_out(fleet: Fleet, trace: Trace, event: Event, name: str) -> bool:
 
 def _cause(fleet: Fleet, trace: Trace | None, event: Event) -> tuple[str, dict[str, float]]:
     """Its kind and its main channels, which are a condition's if that alone raised it."""
-    if event.severity or trace is None or event.kind != ANOMALY:
+    if trace is None or event.kind != ANOMALY:  # a silence, which has no rows
+        return event.kind, {}
+    if event.severity:
         main = _main(event.blame)
-        far = [name for name in event.channels if name not in main and trace and _is_far_out(fleet, trace, event, name)]
+        far = [name for name in event.channels if name not in main and _is_far_out(fleet, trace, event, name)]
         return event.kind, {name: event.blame[name] for name in main} | dict.fromkeys(far, event.blame[main[0]])
     cause = alerting_cause(fleet, trace, event) or event
     return cause.kind, dict.fromkeys(cause.channels, 1.0)

@@ -47,11 +47,11 @@ def _patience(value: Any) -> str:
     return text
 
 
-def ends_of(span: Any, verb: str) -> tuple[Any, ...]:
+def ends_of(span: Any, verb: str, most: int = 3) -> tuple[Any, ...]:
     """The parts of START..END, or of a pair or a triple."""
     parts = span.split("..") if isinstance(span, str) else span
     hint = "Write it as START..END, with times like the table's, or row numbers from 0 if it has none."
-    require(hasattr(parts, "__len__") and len(parts) in (2, 3), f"can't {verb} {span!r}. {hint}")
+    require(hasattr(parts, "__len__") and 2 <= len(parts) <= most, f"can't {verb} {span!r}. {hint}")
     return tuple(parts)
 
 

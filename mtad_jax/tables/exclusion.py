@@ -12,7 +12,7 @@ from mtad_jax.tables.table import Table
 
 
 def _range(table: Table, span: Any, date_order: str | None) -> Range:
-    start, end = ends_of(span, "exclude")[:2]
+    start, end = ends_of(span, "exclude", most=2)
     return Timekeeping.of(table, date_order).range(start, end, verb="exclude")
 
 

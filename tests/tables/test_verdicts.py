@@ -70,3 +70,8 @@ def test_a_typed_range_is_in_the_tables_own_zone(written):
     table = read_table(FRAME.assign(time=written), ReadOptions(timezone=None if "+" in str(written[0]) else AT.tz.key))
     usable = usable_rows(table, ["2025-03-30 00:00..2025-03-30 00:30", RANGE], None)["series"]
     assert usable.tolist() == [False, True, False, False, True, True]
+
+
+def test_an_excluded_range_has_just_two_ends():
+    with pytest.raises(InputError, match="can't exclude"):
+        usable_rows(read_table(FRAME), [(*RANGE, "a")], None)
