@@ -20,7 +20,7 @@ from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.report.attention import attention_around
 from mtad_jax.report.frames import answers_of, conditions_frame, events_frame, rows_frame, write_csv
 from mtad_jax.report.frames import safe_for_spreadsheets as safe_for_spreadsheets
-from mtad_jax.report.incidents import alerting_events, find_incidents, incidents_frame
+from mtad_jax.report.incidents import find_incidents, incidents_frame
 from mtad_jax.support.files import atomic_write, require_outside_models
 from mtad_jax.support.forking import JAX, POLARS, require_not_forked
 from mtad_jax.tables.table import SINGLE
@@ -161,8 +161,12 @@ class Result(Mapping[str, "Result"]):
             A frame in order of time, with `start`, `end`, the lists `entities` and `channels`, and a `reason`.
         """
         require_not_forked(POLARS)
-        events = list(alerting_events(self.fleet, self.traces, self._silences, min_duration, merge_gap))
-        return incidents_frame(self.fleet, self.traces, find_incidents(self.fleet, self.traces, events))
+        alerts = [
+            trace.placed(name, event)
+            for name, trace in self.traces.items()
+            for event in trace.events(self.channels, min_duration, merge_gap)
+        ]
+        return incidents_frame(self.fleet, self.traces, find_incidents(self.fleet, self.traces, alerts, self._silences))
 
     def conditions(self) -> pl.DataFrame:
         """One row per episode of a condition: its `entity`, `kind`, `channels`, `start`, `end` and `reason`."""

@@ -10,6 +10,7 @@ from mtad_jax.errors import require
 from mtad_jax.tables import Layout, ReadOptions, Series
 from mtad_jax.tables.formats.sources import to_sheet
 from mtad_jax.tables.labels import covered_by, labels_in, range_rows
+from mtad_jax.tables.ranges import has_ranges
 from mtad_jax.tables.schema.columns import find, to_labels
 from mtad_jax.tables.schema.records import Records
 from mtad_jax.tables.sheet import Sheet
@@ -49,5 +50,4 @@ def read_label_file(path: Path, test: Series, options: ReadOptions) -> np.ndarra
         sheet = sheet._replace(frame=sheet.frame.rename(dict(zip(sheet.frame.columns, ("start", "end"), strict=True))))
     seconds = np.arange(rows) if test.seconds is None else test.seconds
     records = Records(pl.DataFrame({"row": test.row}), test.time, seconds, None, None, Layout(()), {})
-    is_ranged = find("start", sheet.frame.columns) and find("end", sheet.frame.columns)
-    return _from_ranges(sheet, records, options) if is_ranged else labels_in(sheet, records, options)
+    return _from_ranges(sheet, records, options) if has_ranges(sheet) else labels_in(sheet, records, options)

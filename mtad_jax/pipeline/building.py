@@ -18,7 +18,7 @@ from mtad_jax.pipeline.fleet import SHARED, Fleet
 from mtad_jax.pipeline.preprocessing.switches import flags_of_all
 from mtad_jax.pipeline.sharing import TrainingRows, end_to_end
 from mtad_jax.pipeline.sizing import left_out, longest_stretches, with_fitting_window
-from mtad_jax.settings import Settings
+from mtad_jax.settings import Settings, alerts_in
 from mtad_jax.support.forking import JAX, require_not_forked
 from mtad_jax.tables import Series
 from mtad_jax.tables.parsing.dates import zone_of
@@ -72,9 +72,9 @@ def _may_learn_switches(model: Choice, settings: Settings, overrides: Mapping[st
     return has_field and settings.scoring.stages == "pooled" and "model.switches" not in overrides
 
 
-def _with_steps_that_suit(settings: Settings, overrides: Mapping[str, Any]) -> dict[str, Any]:
+def _with_present_steps(settings: Settings, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A baseline or a paper's preset has the earlier steps, which know no holidays and no patience by channel."""
-    if settings.scoring.stages == "pooled" or not settings.alerts.needs_present_steps:
+    if settings.scoring.stages == "pooled":
         return dict(overrides)
     present: dict[str, Any] = {"scoring.stages": "pooled"} | (
         {"data.seasons": True} if settings.alerts.holidays else {}
@@ -140,8 +140,9 @@ class Request(NamedTuple):
         overrides = {**self.overrides, **({"model.targets": indices} if indices else {})}
         zone = next((zone_of(series.time) for series in entities.values() if series.seconds is not None), None)
         overrides = ({"data.timezone": zone} if zone else {}) | overrides
-        asked = usual_settings(self.model, len(channels), self.preset, self.seed, overrides)
-        overrides = _with_steps_that_suit(asked, overrides)
+        if alerts_in(overrides).needs_present_steps:
+            asked = usual_settings(self.model, len(channels), self.preset, self.seed, overrides)
+            overrides = _with_present_steps(asked, overrides)
         model, settings = model_and_settings(self.model, len(channels), lengths, self.preset, self.seed, overrides)
         intervals = (np.nan if series.seconds is None else 1.0 for series in entities.values())
         require_controls_suit(settings, channels, intervals)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mtad_jax.metrics import Labels, Scored, evaluate
-from mtad_jax.online.events import ANOMALY, SILENT, Event
+from mtad_jax.online.events import ANOMALY, Event
 from mtad_jax.online.trace import Trace
 from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.report.attention import attention_around
@@ -149,8 +149,7 @@ def write_document(
         for name, subject in subjects.items()
     ]
     records = list(_records(fleet, events, traces, subjects))
-    alerting = [event for event in events if event.kind == ANOMALY]
-    incidents = find_incidents(fleet, traces, alerting + list(silences) * (SILENT in fleet.settings.threshold.alert_on))
+    incidents = find_incidents(fleet, traces, [event for event in events if event.kind == ANOMALY], silences)
     data = {
         "entities": entities,
         "events": records,

@@ -2,7 +2,7 @@
 
 import collections
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -44,7 +44,7 @@ class Incident:
 
     @property
     def entities(self) -> list[str]:
-        return list(dict.fromkeys(event.entity for event in self.events))
+        return list(self.spans)
 
     @property
     def channels(self) -> list[str]:
@@ -89,16 +89,11 @@ def _blame_alike(first: Sequence[str], second: Sequence[str]) -> bool:
     return first[0] in second and second[0] in first if first and second else first == second
 
 
-def alerting_events(
-    fleet: Fleet, traces: Mapping[str, Trace], silences: Sequence[Event], *joining: int
-) -> Iterator[Event]:
-    for name, trace in traces.items():
-        yield from (trace.placed(name, event) for event in trace.events(fleet.targets, *joining))
-    yield from silences if SILENT in fleet.settings.threshold.alert_on else ()
-
-
-def find_incidents(fleet: Fleet, traces: Mapping[str, Trace], events: Sequence[Event]) -> list[Incident]:
+def find_incidents(
+    fleet: Fleet, traces: Mapping[str, Trace], alerts: Sequence[Event], silences: Sequence[Event]
+) -> list[Incident]:
     """In the order in which they began. Events that only a few rows part count as overlapping."""
+    events = [*alerts, *(silences if SILENT in fleet.settings.threshold.alert_on else ())]
     clocks = {name: traces[name].row_seconds for name in {event.entity for event in events} & traces.keys()}
     steps = {name: 1 if seconds is None else np.nan_to_num(median_step(seconds)) for name, seconds in clocks.items()}
     incidents, ongoing = list[Incident](), list[Incident]()

@@ -18,6 +18,7 @@ Windows = NewType("Windows", tuple[tuple[str, str, str], ...])  # each one's sta
 DIRECTIONS = {"up": 1, "down": -1, "both": 0}
 NEVER = "never"
 BY_CHANNEL = ("direction", "min_change", "patience")
+RANGE_HINT = "Write it as START..END, with times like the table's, or row numbers from 0 if it has none."
 _NONE = ByChannel(())
 
 
@@ -50,8 +51,7 @@ def _patience(value: Any) -> str:
 def ends_of(span: Any, verb: str, most: int = 3) -> tuple[Any, ...]:
     """The parts of START..END, or of a pair or a triple."""
     parts = span.split("..") if isinstance(span, str) else span
-    hint = "Write it as START..END, with times like the table's, or row numbers from 0 if it has none."
-    require(hasattr(parts, "__len__") and 2 <= len(parts) <= most, f"can't {verb} {span!r}. {hint}")
+    require(hasattr(parts, "__len__") and 2 <= len(parts) <= most, f"can't {verb} {span!r}. {RANGE_HINT}")
     return tuple(parts)
 
 

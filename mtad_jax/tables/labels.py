@@ -10,6 +10,7 @@ from mtad_jax.errors import InputError, listing, require
 from mtad_jax.support.progress import log
 from mtad_jax.tables.formats.sources import to_sheet
 from mtad_jax.tables.options import Layout, ReadOptions
+from mtad_jax.tables.ranges import has_ranges
 from mtad_jax.tables.schema import columns
 from mtad_jax.tables.schema.records import Records, entity_names, in_zone, read_records, read_times
 from mtad_jax.tables.sheet import Sheet
@@ -57,7 +58,7 @@ def read_labels(path: Path, alerts: Records, options: ReadOptions) -> np.ndarray
 def labels_in(sheet: Sheet, alerts: Records, options: ReadOptions) -> np.ndarray:
     """One label per alert row, from start,end ranges, from labels with times, or from labels in the same order."""
     path, frame, count = sheet.source, sheet.frame, len(alerts.readings)
-    ranged = columns.find("start", frame.columns) and columns.find("end", frame.columns)
+    ranged = has_ranges(sheet)
     times = () if ranged or frame.width == 1 else columns.time_columns(frame, options, None, set())
     fleet = Layout((), fleet=alerts.entity is not None)
     entity_name = columns.entity_column(frame, options, fleet, times)

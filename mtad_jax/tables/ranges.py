@@ -1,7 +1,6 @@
 """Ranges of time as a user types them or lists them in a file, and the rows of a table that they hold."""
 
 import fnmatch
-import functools
 import re
 import sys
 from collections.abc import Mapping, Sequence
@@ -13,6 +12,7 @@ import polars as pl
 
 from mtad_jax.errors import InputError, require
 from mtad_jax.support import zones
+from mtad_jax.support.alert_settings import RANGE_HINT
 from mtad_jax.support.by_channel import EVERY
 from mtad_jax.support.clocks import DAY, is_date
 from mtad_jax.tables.formats.sources import to_sheet
@@ -21,8 +21,6 @@ from mtad_jax.tables.parsing.dates import parse_time, time_kind, zone_of, zone_o
 from mtad_jax.tables.schema.columns import find
 from mtad_jax.tables.sheet import Sheet
 from mtad_jax.tables.table import Series, Table
-
-_HINT = "Write it as START..END, with times like the table's, or row numbers from 0 if it has none."
 
 
 class Range(NamedTuple):
@@ -75,7 +73,7 @@ class Timekeeping(NamedTuple):
         try:
             found = Range(self._seconds(start, False), self._seconds(end, True), entity)
         except InputError as error:
-            raise InputError(f"can't {verb} {typed!r}: {error}. {_HINT}") from None
+            raise InputError(f"can't {verb} {typed!r}: {error}. {RANGE_HINT}") from None
         require(found.start <= found.end, f"can't {verb} {typed!r}: it ends before it starts. Swap its ends.")
         return found
 
@@ -156,7 +154,7 @@ def _with_contents(given: Any, read: Any) -> Any:
 
     if not isinstance(given, list | tuple):
         return read(given) if is_source(given) else given
-    return functools.reduce(lambda found, item: found + (read(item) if is_source(item) else [item]), given, [])
+    return [part for item in given for part in (read(item) if is_source(item) else [item])]
 
 
 def with_files_read(changes: Mapping[str, Any]) -> dict[str, Any]:

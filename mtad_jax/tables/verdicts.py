@@ -12,7 +12,7 @@ from mtad_jax.errors import InputError, listing, require, require_known
 from mtad_jax.support.alert_settings import ends_of
 from mtad_jax.support.by_channel import EVERY
 from mtad_jax.support.progress import log
-from mtad_jax.tables.formats.sources import stem, table_files, to_sheet
+from mtad_jax.tables.formats.sources import table_files, to_sheet
 from mtad_jax.tables.labels import labels_in
 from mtad_jax.tables.options import ReadOptions
 from mtad_jax.tables.ranges import Timekeeping, has_ranges, is_frame, listed_ranges, lists_no_range
@@ -143,7 +143,7 @@ def _of(given: Any, table: Table, entities: Mapping[str, Series], options: ReadO
     if isinstance(given, str) and ".." in given and "/" not in given and not Path(given).exists():
         given = [given]
     if isinstance(given, str | Path) and Path(given).is_dir():
-        given = {stem(path): path for path in table_files(Path(given)).values()}
+        given = table_files(Path(given))
     if isinstance(given, Mapping):
         for name in given:
             require_known("entity in the labels:", str(name), entities)
@@ -151,7 +151,7 @@ def _of(given: Any, table: Table, entities: Mapping[str, Series], options: ReadO
         return {name: labels for by_entity in found for name, labels in by_entity.items()}
     if isinstance(given, str | Path) or is_frame(given):
         return _from_sheet(given, table, entities, options)
-    if isinstance(given, list | tuple | np.ndarray) and np.shape(given[:0]) != () and all(map(_is_range, given)):
+    if isinstance(given, list | tuple | np.ndarray) and all(map(_is_range, given)):
         return _from_ranges([*map(_as_row, given)], table, entities, options)
     return _from_rows(given, entities)
 
