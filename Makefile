@@ -6,16 +6,19 @@ PEERS ?= .venv-peers
 INSTALL = PIP_CONSTRAINT=constraints.txt PIP_BUILD_CONSTRAINT=constraints.txt $(VENV)/bin/pip install --quiet
 PYTEST = $(VENV)/bin/pytest --numprocesses logical --dist worksteal
 
-.PHONY: demo test test-slow test-all test-versions lint lock bench
+.PHONY: demo test test-slow test-long test-all test-versions lint lock bench
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/mtad demo
 
 test: $(VENV)/.dev
-	$(PYTEST) -m 'not slow'
+	$(PYTEST) -m 'not slow and not long'
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow
+
+test-long: $(VENV)/.dev
+	$(PYTEST) -m long
 
 test-all: $(VENV)/.dev
 	$(PYTEST)

@@ -1,4 +1,4 @@
-"""Real Prometheus and Alertmanager on loopback, for the benchmark and the tests. Each stops by itself in the end."""
+"""Real Prometheus, Alertmanager and VictoriaMetrics on loopback, for the tests. Each stops by itself in the end."""
 
 import contextlib
 import shutil
@@ -11,8 +11,9 @@ from pathlib import Path
 import httpx
 import numpy as np
 
-PROGRAMS = ("prometheus", "promtool", "prometheus-alertmanager", "timeout")
-ABSENT = "Prometheus and Alertmanager aren't installed. On Debian: apt-get install prometheus prometheus-alertmanager"
+PROGRAMS = ("prometheus", "promtool", "prometheus-alertmanager", "victoria-metrics", "timeout")
+ABSENT = "a server isn't installed. On Debian: apt-get install prometheus prometheus-alertmanager victoria-metrics"
+_TO_NOBODY = "route: {receiver: nobody}\nreceivers: [{name: nobody}]\n"
 
 
 def are_installed() -> bool:
@@ -46,7 +47,7 @@ def backfill(folder: Path, seconds: np.ndarray, series: Iterable[tuple[str, np.n
 
 @contextlib.contextmanager
 def _running(command: Sequence[str], address: str, seconds: int) -> Iterator[str]:
-    line = ["timeout", "--kill-after=10", str(seconds), *command, f"--web.listen-address={address}"]
+    line = ["timeout", "--kill-after=10", str(seconds), *command]
     with subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         try:
             while not answers(f"http://{address}/-/ready"):
@@ -62,12 +63,18 @@ def prometheus(
     folder: Path, address: str, config: str = "", seconds: int = 600
 ) -> contextlib.AbstractContextManager[str]:
     (path := folder / "prometheus.yml").write_text(config, encoding="utf-8")
-    return _running(["prometheus", f"--config.file={path}", f"--storage.tsdb.path={folder / 'data'}"], address, seconds)
+    flags = [f"--config.file={path}", f"--storage.tsdb.path={folder / 'data'}", f"--web.listen-address={address}"]
+    return _running(["prometheus", *flags], address, seconds)
 
 
-def alertmanager(folder: Path, address: str, seconds: int = 600) -> contextlib.AbstractContextManager[str]:
-    (path := folder / "alertmanager.yml").write_text(
-        "route: {receiver: nobody}\nreceivers: [{name: nobody}]\n", "utf-8"
-    )
+def alertmanager(
+    folder: Path, address: str, seconds: int = 600, config: str = _TO_NOBODY
+) -> contextlib.AbstractContextManager[str]:
+    (path := folder / "alertmanager.yml").write_text(config, "utf-8")
     flags = [f"--config.file={path}", f"--storage.path={folder / 'alerts'}", "--cluster.listen-address="]
-    return _running(["prometheus-alertmanager", *flags], address, seconds)
+    return _running(["prometheus-alertmanager", *flags, f"--web.listen-address={address}"], address, seconds)
+
+
+def victoria_metrics(folder: Path, address: str, seconds: int = 600) -> contextlib.AbstractContextManager[str]:
+    flags = [f"-storageDataPath={folder / 'victoria'}", f"-httpListenAddr={address}"]
+    return _running(["victoria-metrics", *flags], address, seconds)

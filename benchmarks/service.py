@@ -1,12 +1,13 @@
-"""Whether `mtad serve` keeps up with a fleet in a real Prometheus, through its first fit, a refit and a kill.
+"""Whether `mtad serve` keeps up with a fleet, through its first fit, a refit and a kill.
 
     python benchmarks/service.py
 
-It takes about ten minutes, on Linux. Prometheus runs on the same cores, and its memory isn't counted.
+It takes about forty minutes, on Linux. A stand-in for Prometheus runs on the same cores, and its memory isn't counted.
 """
 
 import argparse
 import contextlib
+import os
 import signal
 import subprocess
 import sys
@@ -22,6 +23,7 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from benchmarks import servers
+from benchmarks.stand_in import stand_in
 from mtad_jax.cli.process import command
 from mtad_jax.errors import require
 from mtad_jax.runs.markdown import markdown
@@ -29,20 +31,16 @@ from mtad_jax.support.files import write_json
 from mtad_jax.support.outputs import require_safe
 from mtad_jax.support.progress import log
 
-_LONGEST_SECONDS, _PROBE_SECONDS, _SCRAPE_SECONDS, _CALM_STEPS = 1500, 0.1, 5, 3
+_LONGEST_SECONDS, _PROBE_SECONDS, _SCRAPE_SECONDS, _CALM_STEPS = 7200, 0.25, 10, 2
 
 
-def _backfill(folder: Path, entities: int, channels: int, step: int, rows: int) -> None:
-    """The history runs on into the future, so that nothing need be scraped."""
-    seconds = (time.time() // step + np.arange(-rows - 10, _LONGEST_SECONDS // step)) * step
-    rng = np.random.default_rng(0)
-    load = np.sin(seconds / 600 + rng.uniform(0, 6, (entities, 1)))
-    series = (
-        (f'metric_{channel}{{instance="host-{entity}"}}', 50 + channel * load[entity] + rng.normal(size=len(seconds)))
-        for channel in range(channels)
-        for entity in range(entities)
-    )
-    servers.backfill(folder, seconds, series)
+def _disk_megabytes(folder: Path) -> float:
+    total = 0
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with contextlib.suppress(OSError):  # a refit may just have removed it
+                total += Path(parent, name).stat().st_size
+    return total / 2**20
 
 
 def _megabytes(pid: int) -> float:
@@ -56,7 +54,8 @@ def _megabytes(pid: int) -> float:
 
 
 class _Watched:
-    def __init__(self, process: subprocess.Popen, url: str) -> None:
+    def __init__(self, process: subprocess.Popen, url: str, folder: Path) -> None:
+        self._folder = folder
         self._process, self._client = process, httpx.Client(base_url=url, trust_env=False, timeout=60)
         self.metrics: dict[str, float] = {}
 
@@ -81,24 +80,26 @@ class _Watched:
             memory.append(_megabytes(self._process.pid))
             time.sleep(_PROBE_SECONDS)
         found = {"phase": name, "seconds": time.perf_counter() - started, "peak_mb": max(memory)}
-        found |= {"step_seconds": float(np.median(list(steps - {0}) or [0])), "most_lag_seconds": max(lags)}
+        durations = list(steps - {0}) or [0]
+        found |= {"step_seconds": float(np.median(durations)), "worst_step_seconds": max(durations)}
+        found |= {"most_lag_seconds": max(lags), "disk_mb": _disk_megabytes(self._folder)}
         found |= {"healthz_median_ms": 1e3 * np.median(waits), "healthz_worst_ms": 1e3 * max(waits)}
         log.info("%s", found)
         return found
 
 
 @contextlib.contextmanager
-def _service(flags: list[str]) -> Iterator[_Watched]:
+def _service(folder: Path, flags: list[str]) -> Iterator[_Watched]:
     address = servers.free_address()
-    line = [sys.executable, "-m", "mtad_jax", "serve", "--listen", address, *flags]
+    line = [sys.executable, "-m", "mtad_jax", "serve", "--state", str(folder), "--listen", address, *flags]
     with subprocess.Popen(line, preexec_fn=lambda: signal.alarm(_LONGEST_SECONDS)) as process:
         try:
-            yield _Watched(process, f"http://{address}")
+            yield _Watched(process, f"http://{address}", folder)
         finally:
             process.kill()
 
 
-def measure(folder: Path, entities: int, channels: int, step: int, rows: int) -> list[dict[str, Any]]:
+def measure(folder: Path, entities: int, channels: int, step: int, days: int) -> list[dict[str, Any]]:
     def fits(count: int) -> Callable[[dict[str, float]], bool]:
         return lambda metrics: (
             metrics['fits_total{result="success"}'] + metrics['fits_total{result="failure"}'] >= count
@@ -107,35 +108,35 @@ def measure(folder: Path, entities: int, channels: int, step: int, rows: int) ->
     def caught_up(metrics: dict[str, float]) -> bool:
         return bool(metrics["ready"] and metrics["rows_scored_total"] and not metrics["lag_seconds"])
 
-    _backfill(folder, entities, channels, step, rows)
-    with servers.prometheus(folder, servers.free_address(), seconds=_LONGEST_SECONDS) as url:
-        flags = ["--state", str(folder / "state"), "--prometheus", url, "--query", '{__name__=~"metric_.*"}']
-        flags += ["--step", f"{step}s", "--history", f"{rows * step}s"]
-        with _service([*flags, "--refit", f"{_CALM_STEPS * step}s"]) as service:
+    with stand_in(entities, _LONGEST_SECONDS) as url:
+        flags = ["--prometheus", url, *(f"--query=metric_{channel}" for channel in range(channels))]
+        flags += ["--step", f"{step}s", "--history", f"{days}d"]
+        with _service(folder, [*flags, "--refit", f"{_CALM_STEPS * step}s"]) as service:
             phases = [service.phase("The first fit", fits(1))]
             phases.append(service.phase("Between fits", lambda metrics: metrics["fit_running"]))
             phases.append(service.phase("A refit", fits(2)))
             is_whole = service.metrics['entities{state="scored"}'] == entities and not service.metrics["problems"]
             require(is_whole, "not every entity was fitted. The service's output says why.")
-        with _service(flags) as service:
-            return [*phases, service.phase("From `kill -9` until caught up", caught_up)]
+        time.sleep(step)  # so that there is a step to catch up on
+        with _service(folder, flags) as service:
+            return [*phases, service.phase("From a start after `kill -9` until caught up", caught_up)]
 
 
 def table(results: dict[str, Any]) -> str:
-    cells = "{phase}|{seconds:.0f}|{step_seconds:.1f}|{most_lag_seconds:.0f}|{peak_mb:,.0f}|"
+    cells = "{phase}|{seconds:,.0f}|{step_seconds:.1f} / {worst_step_seconds:.1f}|{peak_mb:,.0f}|{disk_mb:,.0f}|"
     cells += "{healthz_median_ms:.0f} / {healthz_worst_ms:,.0f}"
-    headings = ["Phase", "Seconds", "Seconds a step", "Most lag, s", "Peak MB", "`/healthz` median / worst, ms"]
-    return markdown(headings, [cells.format(**one).split("|") for one in results["phases"]])
+    headings = ["Phase", "Seconds", "Seconds a step, median / worst", "Peak memory, MB", "Disk, MB"]
+    rows = [cells.format(**phase).split("|") for phase in results["phases"]]
+    return markdown([*headings, "`/healthz` median / worst, ms"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    sizes = {"entities": 1000, "channels": 20, "step": 15, "rows": 480}
+    sizes = {"entities": 1000, "channels": 20, "step": 60, "days": 14}
     for name, default in sizes.items():
         parser.add_argument(f"--{name}", type=int, default=default, help=f"default {default}")
     parser.add_argument("--out", type=Path, default=Path("runs/service.json"))
     arguments = parser.parse_args()
-    require(servers.are_installed(), servers.ABSENT)
     require_safe({"--out": arguments.out})
     results: dict[str, Any] = {name: getattr(arguments, name) for name in sizes}
     with tempfile.TemporaryDirectory() as folder:

@@ -14,6 +14,7 @@ from mtad_jax.cli.operator_flags import ADDED_UP
 from mtad_jax.errors import InputError, require, require_known
 from mtad_jax.models import registry
 from mtad_jax.settings import from_shorthands, of_threshold
+from mtad_jax.support.alert_settings import BY_CHANNEL
 
 _READING = ("time_column", "entity_column", "date_order", "decimal", "delimiter")  # which the service has too
 # Paths of outputs and states aren't among these, since one run's would overwrite another's.
@@ -23,10 +24,10 @@ OF_TABLES = (
     *("allow_missing", *ADDED_UP, "hindsight", "min_duration", "merge_gap", *_READING, "encoding", "name_column"),
     *("value_column", "interval", "label_column", "header_row", "sheet", "folder_as", "align"),
 )
-_REPEATED = ("query", "alertmanager", "allow_host", "set", "by", "exclude")
+_REPEATED = ("query", "alertmanager", "allow_host", "set", "by", "exclude", "share_by", "label")
 _JOINED = ("alert_on", "ignore", "keep", "targets")
-_SWITCHES = ("no_token", "allow_missing", "one_model", "hindsight")
-_NOT_SETTINGS = ("command", "config", "quiet")
+_SWITCHES = ("no_token", "allow_missing", "one_model", "hindsight", "use_silences")
+_NOT_SETTINGS = ("command", "config", "quiet", "check")
 
 
 def _plain(value: Any) -> Any:
@@ -51,7 +52,7 @@ def _converted(name: str, value: Any, folder: Path) -> Any:
     key = "share" if name == "one_model" else name
     if name in ADDED_UP:
         return [_beside(folder, value) if name in ("holidays", "maintenance") else value]
-    if name in ("query", "set") and isinstance(value, dict):
+    if name in ("query", "set", "label") and isinstance(value, dict):
         sections = [(f"{key}.", part) if isinstance(part, dict) else ("", {key: part}) for key, part in value.items()]
         value = [f"{prefix}{key}={item}" for prefix, section in sections for key, item in section.items()]
     if name in _SWITCHES:
@@ -68,6 +69,22 @@ def _converted(name: str, value: Any, folder: Path) -> Any:
     return str(folder / text) if name in ("state", "model", "out") or name.endswith("_file") else text
 
 
+def _with_queries_controls(options: dict[str, Any]) -> dict[str, list[Any]]:
+    """Takes the controls out of each query's table, which leaves its PromQL. They hold for that query's channels."""
+    controls: dict[str, list[Any]] = {}
+    queries = options.get("query")
+    for name, table in queries.items() if isinstance(queries, dict) else ():
+        if isinstance(table, dict):
+            table = {key.replace("-", "_"): value for key, value in table.items()}
+            for key in table:
+                require_known(f"key of the query {name}:", key, ("promql", *BY_CHANNEL))
+            require("promql" in table, f"the query {name} has no promql.")
+            options["query"][name] = table.pop("promql")
+            for key, value in table.items():
+                controls.setdefault(key, []).append({name: value})
+    return controls
+
+
 def read_config(path: Path) -> dict[str, Any]:
     """By the names of the flags' destinations."""
     add_serve(serve := argparse.ArgumentParser())
@@ -78,7 +95,9 @@ def read_config(path: Path) -> dict[str, Any]:
         for name in options:
             require_known("key", name, sorted(known))
         options = {"one_model" if name == "share" else name: value for name, value in options.items()}
-        return {name: _converted(name, value, path.parent) for name, value in options.items()}
+        controls = _with_queries_controls(options)
+        options = {name: _converted(name, value, path.parent) for name, value in options.items()}
+        return options | {name: options.get(name, []) + tables for name, tables in controls.items()}
     except tomllib.TOMLDecodeError as error:
         raise InputError(f'{path} isn\'t valid TOML: {error}. Write each line as key = "value".') from error
     except ValueError as error:
@@ -143,7 +162,9 @@ def options_of(arguments: argparse.Namespace) -> dict[str, Any]:
         options.pop("keep", None)
     if "model" in options | given:
         options = _for_a_fitted_model(options)
-    options |= {name: options.get(name, []) + value if name in ADDED_UP else value for name, value in given.items()}
+    options |= {
+        name: options.get(name, []) + value if name in (*ADDED_UP, "label") else value for name, value in given.items()
+    }
     options["overrides"] = overrides(argparse.Namespace(**{"set": []} | options))
     if "model" in options:
         options["overrides"].pop("data.timezone", None)  # it then says only how to read times

@@ -79,4 +79,4 @@ def run(arguments: argparse.Namespace) -> None:
             log.info("The data is synthetic, and Ctrl-C ends the demo.")
             receiver = service.receiver
             assert receiver
-            serve(lambda: fleet.feed(receiver.receive))
+            serve(alongside=lambda: fleet.feed(receiver.receive))

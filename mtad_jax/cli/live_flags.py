@@ -22,6 +22,10 @@ def _add(group: Any, flag: str, metavar: str, summary: str, **more: Any) -> None
     group.add_argument(flag, metavar=metavar, help=summary + f" (default {default})" * bool(default), **more)
 
 
+def _switch(group: Any, flag: str, summary: str) -> None:
+    group.add_argument(flag, action="store_true", default=None, help=summary)
+
+
 def _add_access(parser: argparse.ArgumentParser, kinds: tuple[str, ...]) -> None:
     names = " and ".join(f"MTAD_{kind.upper()}_TOKEN or _PASSWORD" for kind in kinds)
     group = parser.add_argument_group("credentials", f"a secret may also be in {names}")
@@ -33,7 +37,7 @@ def _add_access(parser: argparse.ArgumentParser, kinds: tuple[str, ...]) -> None
     _add(group, "--tenant", "NAME", "sent as X-Scope-OrgID")
 
 
-def _add_source(parser: argparse.ArgumentParser) -> None:
+def _add_source(parser: argparse.ArgumentParser) -> Any:
     _add(parser, "--config", "FILE.toml", "holds any of these flags; those given here win")
     group = parser.add_argument_group("Prometheus")
     _add(group, "--prometheus", "URL", "with any path prefix")
@@ -42,6 +46,7 @@ def _add_source(parser: argparse.ArgumentParser) -> None:
     _add(group, "--step", "TIME", "between rows")
     _add(group, "--history", "TIME", "how far back to read")
     _add(group, "--delay", "TIME", "how late a sample may arrive")
+    return group
 
 
 def add_pull(parser: argparse.ArgumentParser) -> None:
@@ -57,10 +62,17 @@ def add_listen(parser: Any) -> None:
 def add_serve(parser: argparse.ArgumentParser) -> None:
     _add(parser, "--state", "DIR", "the folder for its models, rows and events")
     _add(parser, "--model", "MODEL", "a folder that fit wrote; without --prometheus, it scores pushed rows")
-    _add_source(parser)
+    _switch(parser, "--check", "try the settings, queries and logins, say what it would watch and need, and end")
+    summary = "the labels of a group, such as a deployment, whose entities share a model and may come and go"
+    _add(_add_source(parser), "--share-by", "LABEL,LABEL", summary, action="append")
     group = parser.add_argument_group("alerts")
     _add(group, "--alertmanager", "URL", "may repeat, for each member of a cluster", action="append")
     _add(group, "--external-url", "URL", "where people reach the dashboard, for the links in alerts")
+    _add(
+        group, "--label", "[KIND.]NAME=VALUE", "for routing, as severity=page or silent.severity=info", action="append"
+    )
+    _add(group, "--max-alert-age", "TIME", "an event that ended longer ago than this alerts nobody")
+    _switch(group, "--use-silences", "take Alertmanager's silences as maintenance windows")
     _add(group, "--merge-gap", "ROWS", "join events this close")
     add_settings(group)
     add_operator(parser, fits=True)
@@ -73,6 +85,6 @@ def add_serve(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("listening")
     add_listen(group)
     _add(group, "--token-file", "FILE", "holds the token that clients must send; or set MTAD_TOKEN")
-    group.add_argument("--no-token", action="store_true", default=None, help="let in everyone who can reach it")
+    _switch(group, "--no-token", "let in everyone who can reach it")
     _add(group, "--allow-host", "NAME", "another name of this service, where it has no token", action="append")
     _add_access(parser, ("prometheus", "alertmanager"))

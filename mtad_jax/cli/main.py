@@ -33,8 +33,10 @@ _EXAMPLES = {
     "pull": [f"mtad pull {_PROMETHEUS} --by instance --step 1m --history 14d --out history.csv"],
     "serve": [
         f"mtad serve --state state {_PROMETHEUS} --alertmanager http://localhost:9093",
+        "mtad serve --state state --config mtad.toml --check",
         "mtad serve --state state --model model",
     ],
+    "backup": ["mtad backup state --out backups/monday"],
     "demo": ["mtad demo", "mtad demo --live"],
 }
 
@@ -148,6 +150,10 @@ def build_parser() -> argparse.ArgumentParser:
     serve = add("serve", "watch Prometheus or pushed rows, with alerts, metrics and a dashboard")
     add_serve(serve)
     add_reading(serve, whole_file=False, encoded=False)
+
+    backup = add("backup", "copy a service's state as it is at one moment, while the service runs")
+    backup.add_argument("state", type=Path, metavar="STATE", help="the folder of serve's --state")
+    backup.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new folder, which --state opens")
 
     demo = add("demo", "train on a synthetic server fleet, and write a report")
     demo.add_argument("--out", type=Path, default=Path("runs/demo"), metavar="DIR", help="default runs/demo")

@@ -15,8 +15,8 @@ from mtad_jax.tables.ranges import Range, Timekeeping
 
 class Maintenance:
     def __init__(self, windows: Sequence[Range]) -> None:
-        self._windows = sorted(windows)
-        self._starts, self._ends = np.reshape([window[:2] for window in self._windows], (-1, 2)).T
+        self.windows = sorted(windows)
+        self._starts, self._ends = np.reshape([window[:2] for window in self.windows], (-1, 2)).T
 
     @classmethod
     def of(cls, fleet: Fleet) -> "Maintenance":
@@ -24,10 +24,10 @@ class Maintenance:
         return cls(clock.windows(fleet.settings.alerts.maintenance))
 
     def __bool__(self) -> bool:
-        return bool(self._windows)
+        return bool(self.windows)
 
     def _between(self, start: float, stop: float) -> Iterator[Range]:
-        return (self._windows[index] for index in np.flatnonzero((self._starts <= stop) & (self._ends >= start)))
+        return (self.windows[index] for index in np.flatnonzero((self._starts <= stop) & (self._ends >= start)))
 
     def covers(self, entities: Sequence[str], counts: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Marks rows that lie end to end, by their seconds, or by their numbers if they have none."""

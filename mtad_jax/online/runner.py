@@ -15,7 +15,7 @@ from mtad_jax.pipeline.controls.assembly import WITH_A_STATE
 from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.pipeline.migrations import upgraded_state
 from mtad_jax.pipeline.stacking import BlockPlan, overlaid, plan_blocks, unstack
-from mtad_jax.pipeline.step import Block
+from mtad_jax.pipeline.step import Block, Step
 from mtad_jax.support.forking import JAX, require_not_forked
 from mtad_jax.support.trees import Arrays, from_arrays, to_arrays
 
@@ -101,6 +101,15 @@ class Runner:
 
     def state_of(self, entity: str) -> Arrays:
         return to_arrays({step: unstack(arrays, self.slots[entity]) for step, arrays in self._state.items()})
+
+    def parts_of(self, entity: str) -> tuple[Mapping[str, Step], ByStep, ByStep, np.ndarray]:
+        """The steps, and one entity's parameters, state and position, for running them by hand."""
+        _, params, state = self._select((self.slots[entity],))
+        return self._pipeline.steps, params, state, state[_CLOCK]["position"]
+
+    def change(self, entity: str, state: ByStep) -> None:
+        """Replaces those steps' states, which are laid out as `parts_of` gives them."""
+        self._put(np.array([self.slots[entity]]), state, {})
 
     def restore(self, entity: str, member: str, saved: Mapping[str, np.ndarray]) -> None:
         """From what `state_of` gave, in any release. Raises KeyError if a part is missing.

@@ -1,6 +1,7 @@
 """Runs models over rows in tiles of a fixed size, so that memory doesn't grow with rows x window."""
 
 import functools
+import operator
 import threading
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -82,7 +83,7 @@ class FleetScorer:
     """
 
     def __init__(self, model: Model, weights: Sequence[Params], entities: int, tile: int | None = None) -> None:
-        self.model, self._weights, self._of_thread = model, weights, threading.local()
+        self.model, self._weights, self._of_thread = model, list(weights), threading.local()
         self._pages: dict[tuple[int, int], Params] = {}
         fitting = max(_BYTES_A_PAGE // max(nbytes(weights[0]), 1), 1)
         self._page_size = min(fitting, next((size for size in _PAGE_SIZES if size >= entities), _PAGE_SIZES[-1]))
@@ -103,7 +104,10 @@ class FleetScorer:
             return page
 
         if (page := self._pages.get((size, number))) is None:
-            page = jax.tree.map(stacked, *self._weights[number * size : (number + 1) * size])
+            members = range(number * size, min((number + 1) * size, len(self._weights)))
+            page = jax.tree.map(stacked, *(self._weights[member] for member in members))
+            for member in members if size > 1 and devices.on_cpu() else ():  # so that the originals can be freed
+                self._weights[member] = jax.tree.map(operator.itemgetter(member % size), page)
             page = devices.replicate(page) if self._devices > 1 else jax.device_put(page)
             if size > 1 or len(self._weights) == 1:  # or the pages would be a second copy of the whole fleet
                 self._pages[size, number] = page

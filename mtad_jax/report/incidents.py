@@ -14,6 +14,7 @@ from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.report.reasons import ALSO_TO_BLAME, alerting_cause, beyond_usual, reason
 from mtad_jax.support.clocks import median_step
 
+ROWS_APART = TOGETHER + 2.5  # by which an incident's events may miss each other
 _FAR_LONGER = 4
 _FAR_OUT = 0.5  # of the usual range's width: a channel that far beyond it is involved, however the score is shared
 
@@ -48,7 +49,7 @@ class Incident:
 
     @property
     def channels(self) -> list[str]:
-        return _main(self.blame)[:EVENT_CHANNELS]
+        return main_channels(self.blame)[:EVENT_CHANNELS]
 
     @property
     def last(self) -> Event:
@@ -62,7 +63,7 @@ class Incident:
         return text if count == 1 else f"{count:,} entities alerted together. On {worst.entity}, {text}"
 
 
-def _main(blame: Mapping[str, float]) -> list[str]:
+def main_channels(blame: Mapping[str, float]) -> list[str]:
     ranked = sorted(blame, key=lambda name: -blame[name])
     return [name for name in ranked if blame[name] >= ALSO_TO_BLAME * blame[ranked[0]]]
 
@@ -77,14 +78,14 @@ def _cause(fleet: Fleet, trace: Trace | None, event: Event) -> tuple[str, dict[s
     if trace is None or event.kind != ANOMALY:  # a silence, which has no rows
         return event.kind, {}
     if event.severity:
-        main = _main(event.blame)
+        main = main_channels(event.blame)
         far = [name for name in event.channels if name not in main and _is_far_out(fleet, trace, event, name)]
         return event.kind, {name: event.blame[name] for name in main} | dict.fromkeys(far, event.blame[main[0]])
     cause = alerting_cause(fleet, trace, event) or event
     return cause.kind, dict.fromkeys(cause.channels, 1.0)
 
 
-def _blame_alike(first: Sequence[str], second: Sequence[str]) -> bool:
+def blame_alike(first: Sequence[str], second: Sequence[str]) -> bool:
     """Each one's leading channel is among the other's main ones."""
     return first[0] in second and second[0] in first if first and second else first == second
 
@@ -100,9 +101,11 @@ def find_incidents(
     for event in sorted(events, key=lambda event: event.start_time):
         kind, blame = _cause(fleet, traces.get(event.entity), event)
         ongoing = [incident for incident in ongoing if incident.reach >= event.start_time]
-        alike = (found for found in ongoing if found.kind == kind and _blame_alike(_main(found.blame), list(blame)))
+        alike = (
+            found for found in ongoing if found.kind == kind and blame_alike(main_channels(found.blame), list(blame))
+        )
         if not (incident := next(alike, None)):
-            incidents.append(incident := Incident(kind, (TOGETHER + 2.5) * steps.get(event.entity, 0)))
+            incidents.append(incident := Incident(kind, ROWS_APART * steps.get(event.entity, 0)))
             ongoing.append(incident)
         incident.add(event, blame)
     return incidents

@@ -63,7 +63,8 @@ def _circumstances(fitted: Fitted, channel: int) -> str:
 def _became_normal(fleet: Fleet, trace: Trace, event: Event, channel: int) -> bool:
     """Whether the event lasted about the patience, and ended though the channel stayed away from training's range."""
     fitted, after = fleet.entities[trace.model], slice(event.end + 1, event.end + 1 + _ROWS_AFTER)
-    interval = fitted.preprocessing.interval if "spread" in fitted.steps else np.array(np.nan)
+    counts_time = "spread" in fitted.steps or fleet.settings.alerts.patience  # the earlier steps' own is in rows
+    interval = fitted.preprocessing.interval if counts_time else np.array(np.nan)
     beyond = beyond_usual(trace, fitted, after, channel, trace.context.accepted[after, channel] if trace.context else 0)
     is_lasting = event.rows >= 0.8 * rows_for(fleet.settings, fleet.channels[channel], interval)
     return bool(is_lasting and len(beyond) and np.median(beyond) > _OUTSIDE)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from mtad_jax.errors import InputError, require
+from mtad_jax.service.alert_labels import AlertLabels, is_label_name
 from mtad_jax.settings import of_threshold
 from mtad_jax.support.clocks import parse_duration
 
@@ -27,6 +28,7 @@ DEFAULTS = {
     "keep": "1d",
     "max_entities": "5000",
     "merge_gap": "0",
+    "max_alert_age": "6h",
 }
 MOST_STEPS = 1_000_000
 _ENOUGH_ROWS, _FEWEST_ROWS = 300, 30
@@ -60,6 +62,14 @@ def _count(options: Options, name: str, least: int) -> int:
 
 def _path(options: Options, name: str) -> Path | None:
     return Path(options[name]) if options.get(name) else None
+
+
+def _labels(options: Options, name: str, example: str) -> tuple[str, ...]:
+    given = _given(options, name) or ""
+    labels = tuple(dict.fromkeys(re.findall(r"[^,\s]+", given if isinstance(given, str) else ",".join(given))))
+    for label in labels:
+        require(is_label_name(label), f"{_flag(name)} takes names of labels, such as {example}, not {label!r}.")
+    return labels
 
 
 def _url(text: str, flag: str) -> str:
@@ -104,6 +114,10 @@ class Query(NamedTuple):
     name: str | None
     promql: str
 
+    @property
+    def title(self) -> str:
+        return self.name or self.promql
+
     @classmethod
     def of(cls, text: str) -> "Query":
         """
@@ -127,24 +141,36 @@ class Source:
     step: float
     history: float
     delay: float
+    share_by: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, options: Options) -> "Source":
         require(options.get("query"), "say what to read, as in --query node_load1 or --query 'NAME=PROMQL'.")
-        by = _given(options, "by")
-        by = tuple(dict.fromkeys(re.findall(r"[^,\s]+", by if isinstance(by, str) else ",".join(by))))
-        for label in by:
-            is_label = re.fullmatch(r"(?!__)[a-zA-Z_][a-zA-Z0-9_]*", label)
-            require(is_label, f"--by takes names of labels, such as instance or job,instance, not {label!r}.")
+        by, share_by = _labels(options, "by", "instance or job,instance"), _labels(options, "share_by", "deployment")
+        require(
+            by or not share_by, "--share-by groups entities, and --by '' makes only one. Pass --by pod or the like."
+        )
         step, history, delay = (_time(options, name) for name in ("step", "history", "delay"))
         require(0 < step <= history, "--step must be above 0, and no longer than --history.")
         require(history / step <= MOST_STEPS, f"--history is over {MOST_STEPS:,} steps. Shorten it, or widen --step.")
         queries = tuple(dict.fromkeys(map(Query.of, options["query"])))
-        return cls(Server.of("prometheus", options["prometheus"], options), queries, by, step, history, delay)
+        server = Server.of("prometheus", options["prometheus"], options)
+        return cls(server, queries, by, step, history, delay, share_by)
 
     @property
     def history_steps(self) -> int:
         return round(self.history / self.step)
+
+    @property
+    def identity(self) -> list[Any]:
+        """What decides the rows, as JSON holds it."""
+        return [sorted([query.name or "", query.promql] for query in self.queries), list(self.by), self.step]
+
+    def history_until(self, last: int) -> tuple[int, int]:
+        return last - self.history_steps + 1, last
+
+    def step_at(self, seconds: float) -> int:
+        return round(seconds / self.step)
 
     def newest_step(self, now: float) -> int:
         return math.floor((now - self.delay) / self.step)
@@ -178,6 +204,9 @@ class ServiceConfig:
     merge_gap: int
     most_entities: int
     external_url: str | None
+    labels: AlertLabels
+    uses_silences: bool
+    most_alert_age: float
     overrides: Mapping[str, Any]
 
     @property
@@ -194,7 +223,7 @@ class ServiceConfig:
         require(options.get("state"), "pass --state DIR, the folder in which the service keeps all that it knows.")
         source, model = Source.of(options) if options.get("prometheus") else None, _path(options, "model")
         require(source or model, "pass --prometheus URL to read from it, or --model MODEL to score pushed rows.")
-        for name in ("query", "by", "step"):
+        for name in ("query", "by", "step", "share_by"):
             require(source or options.get(name) is None, f"{_flag(name)} needs --prometheus. Add it, or drop the flag.")
         never = str(options.get("refit")).lower() in ("never", "0", "0s") or (model and options.get("refit") is None)
         least_rows = _ENOUGH_ROWS
@@ -204,6 +233,8 @@ class ServiceConfig:
             least_rows = max(min(_ENOUGH_ROWS, 3 * source.history_steps // 4), _FEWEST_ROWS)
         too_short = f"--history must span at least {(needed := math.ceil(least_rows / 0.9) + 1)} steps. Lengthen it."
         require(not source or (model and never) or source.history_steps >= needed, too_short)
+        has_alertmanager = options.get("alertmanager") or not options.get("use_silences")
+        require(has_alertmanager, "--use-silences needs --alertmanager. Add it, or drop the flag.")
         host, port = _listening(str(_given(options, "listen")))
         return cls(
             options=options,
@@ -224,5 +255,8 @@ class ServiceConfig:
             merge_gap=_count(options, "merge_gap", 0),
             most_entities=_count(options, "max_entities", 1),
             external_url=options.get("external_url") and _url(options["external_url"], "--external-url"),
+            labels=AlertLabels.of(options.get("label") or (), source.by if source else ()),
+            uses_silences=bool(options.get("use_silences")),
+            most_alert_age=_time(options, "max_alert_age"),
             overrides=options.get("overrides") or {},
         )

@@ -2,35 +2,44 @@
 
 import os
 import socket
+import sqlite3
 import threading
 import time
 import traceback
 from collections.abc import Callable
+from typing import Any
 
 import uvicorn
+from starlette.types import Receive, Scope, Send
 
-from mtad_jax.service import resuming
+from mtad_jax.errors import InputError
+from mtad_jax.service import reloading, resuming, verdicts
 from mtad_jax.service.config import ServiceConfig
 from mtad_jax.service.entity_registry import EntityRegistry, StoreFailed
 from mtad_jax.service.fitting.refitting import Refitter
-from mtad_jax.service.health import STORE, Health
+from mtad_jax.service.health import FIT, PROMETHEUS, SETTINGS, STORE, Health
 from mtad_jax.service.http.dashboard import Dashboard
 from mtad_jax.service.http.exposition import Exposition
 from mtad_jax.service.http.guard import Guard
-from mtad_jax.service.http.listening import own_url
+from mtad_jax.service.http.listening import own_url, token_for
 from mtad_jax.service.http.receiving import Receiver
-from mtad_jax.service.http.routes import application
+from mtad_jax.service.http.routes import Writes, application
 from mtad_jax.service.intake import Intake
 from mtad_jax.service.prometheus.alerting import Notifier
+from mtad_jax.service.prometheus.backfilling import Backfiller
 from mtad_jax.service.prometheus.polling import Poller
-from mtad_jax.service.store.database import Database
+from mtad_jax.service.store.database import Damaged, unusable
 from mtad_jax.service.store.model_store import ModelStore, require_settings_suit
+from mtad_jax.service.store.records import StoredEvent
+from mtad_jax.service.store.recovery import mark_damaged, open_store
+from mtad_jax.service.upkeep import Upkeep
+from mtad_jax.support.machine import return_freed_memory
 from mtad_jax.support.progress import log
 
-_IDLE_SECONDS, _STORE_RETRY_SECONDS, _TIDY_SECONDS = 0.1, 5.0, 600.0
+_IDLE_SECONDS, _STORE_RETRY_SECONDS = 0.1, 5.0
 
 
-def _in_background(work: Callable[[], object]) -> None:
+def _in_background(work: Callable[[], object]) -> threading.Thread:
     """A service that has lost one of its parts must not look well, so a bug in any ends the process."""
 
     def run() -> None:
@@ -40,64 +49,128 @@ def _in_background(work: Callable[[], object]) -> None:
             traceback.print_exc()
             os._exit(1)
 
-    threading.Thread(target=run, daemon=True).start()
+    (thread := threading.Thread(target=run, daemon=True)).start()
+    return thread
 
 
 class Service:
-    def __init__(self, config: ServiceConfig) -> None:
-        require_settings_suit(config)
-        self.config, self.health, models = config, Health(), ModelStore(config)
-        self.registry = registry = EntityRegistry(config, Database(config.state), models)
-        resuming.reconcile(registry)
-        self.intake = intake = Intake(registry, self.health)
-        self.poller = Poller(config.source, registry, intake, self.health) if config.source else None
-        self.receiver = (
-            Receiver(registry, intake, models.given, self.health) if models.given and not config.source else None
-        )
-        self.refitter = Refitter(registry, intake, self.health)
-        self.dashboard = Dashboard(config, registry.database, self.health)
-        self._tidied_at = self._checked_at = -_TIDY_SECONDS
+    """Its store, its health and its lock outlast a change of settings, and all other parts are made anew."""
 
-    def application(self, token: str | None) -> Guard:
-        exposition = Exposition(self.config, self.registry.database, self.health)
-        return Guard(application(self.dashboard, exposition, self.receiver, self.health), self.config, token)
+    def __init__(self, config: ServiceConfig, token: str | None = None, url: str = "") -> None:
+        require_settings_suit(config)
+        self.health, self._lock, self._url, models = Health(), threading.RLock(), url, ModelStore(config)
+        self._database, self._telling = open_store(config), list[threading.Thread]()
+        self._assemble(config, token, models)
+
+    def _assemble(self, config: ServiceConfig, token: str | None, models: ModelStore) -> None:
+        health, source, database = self.health, config.source, self._database
+        self.config, self.registry = config, (registry := EntityRegistry(config, database, models, self._lock))
+        resuming.reconcile(registry)
+        self.intake = intake = Intake(registry, health)
+        self.poller = Poller(source, registry, intake, health) if source else None
+        self.backfiller = Backfiller(source, registry, intake, health) if source else None
+        self.receiver = Receiver(registry, intake, models.given, health) if models.given and not source else None
+        self.refitter, self._upkeep = Refitter(registry, intake, health), Upkeep(registry, intake.silence, health)
+        self.notifiers = [
+            Notifier(alertmanager, config, registry.outbox, health, config.external_url or self._url)
+            for alertmanager in config.alertmanagers
+        ]
+        writes = Writes(self._receive if self.receiver else None, self._judge)
+        routes = application(Dashboard(config, database, health), Exposition(config, database, health), writes, health)
+        self._application = Guard(routes, config, token)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self._application(scope, receive, send)
+
+    def _receive(self, body: bytes, entity: str | None) -> list[dict[str, Any]]:
+        with self._lock:
+            assert self.receiver
+            return self.receiver.receive(body, entity)
+
+    def _judge(self, event: int, verdict: str | None) -> StoredEvent:
+        with self._lock:
+            return verdicts.give(self.registry, event, verdict)
+
+    def warm_up(self) -> None:
+        self.health.ready = resuming.warm_up(self.registry)
 
     def work(self) -> bool:
         """One small piece, with a due step before all else. Says whether there was any."""
-        if self.poller and self.poller.work():
+        self._upkeep.work()
+        if has_stepped := bool(self.poller and self.poller.work()):
             self.health.succeed(STORE)
-            self.refitter.work()  # a service that is never idle must still get its models
-            return True
-        now = time.monotonic()
-        if not self.poller and now - self._checked_at >= 1:
-            self._checked_at = now
-            self.intake.silence.check_pushers()
-        if now - self._tidied_at >= _TIDY_SECONDS:
-            self._tidied_at = now
-            with self.registry.changing():
-                self.registry.events.forget_old(self.config.history)
-        return self.refitter.work()
+        if self.poller and self.poller.has_changed:
+            return False
+        # A service that is never idle must still get its models.
+        has_fitted = self.refitter.work()
+        return has_stepped or bool(self.backfiller and self.backfiller.work()) or has_fitted
 
-    def run(self, server: socket.socket, token: str | None, alongside: Callable[[], object] | None = None) -> None:
-        """Every change is in the store before it is answered or sent, so a stop has nothing left to save."""
-        config, url = self.config, own_url(self.config, server)
-        notifiers = [
-            Notifier(alertmanager, self.registry.events, self.health, config.external_url or url)
-            for alertmanager in config.alertmanagers
-        ]
-        options = uvicorn.Config(
-            self.application(token), lifespan="off", ws="none", log_config=None, log_level="error", server_header=False
-        )
-        _in_background(lambda: uvicorn.Server(options).run([server]))
-        log.info("the dashboard is at %s", url)
-        for notifier in notifiers:
-            _in_background(notifier.keep_telling)
-        self.health.ready = resuming.warm_up(self.registry)
-        if alongside:
-            _in_background(alongside)
+    def _start_telling(self) -> None:
+        self._telling = [_in_background(notifier.keep_telling) for notifier in self.notifiers]
+
+    def reload(self, read: Callable[[], ServiceConfig]) -> None:
+        """Settings that are refused leave the old ones in force."""
+        try:
+            config = read()
+            token, models = token_for(config), reloading.checked(self.config, config, self._database)
+        except (InputError, OSError) as error:
+            self.health.fail(SETTINGS, f"the new settings are refused, and the old ones stay in force: {error}")
+            return
+        was_telling = bool(self._telling)
+        for notifier in self.notifiers:
+            notifier.is_wanted = False
+        for thread in self._telling:
+            thread.join()
+        with self._lock:
+            if self.backfiller:
+                self.backfiller.stop()
+            self.refitter.stop()
+            self.health.keep_only((PROMETHEUS, STORE, FIT))
+            self._assemble(config, token, models)
+            if was_telling:
+                self._start_telling()
+            return_freed_memory()
+            self.warm_up()
+        self.health.succeed(SETTINGS)
+        log.info("the settings are reloaded")
+
+    def _work_for_ever(self, reloads: Callable[[], Callable[[], ServiceConfig] | None]) -> None:
         while True:
             try:
+                if read := reloads():
+                    self.reload(read)
                 time.sleep(0.001 if self.work() else _IDLE_SECONDS)  # even a moment lets a request take the lock
-            except StoreFailed as error:
-                self.health.fail(STORE, error)
+            except (StoreFailed, sqlite3.DatabaseError) as error:
+                failure = error if isinstance(error, StoreFailed) else unusable(self._database.path, error)
+                if isinstance(failure, Damaged):
+                    raise
+                self.health.fail(STORE, failure)
                 time.sleep(_STORE_RETRY_SECONDS)
+
+    def run(
+        self,
+        server: socket.socket,
+        reloads: Callable[[], Callable[[], ServiceConfig] | None] = lambda: None,
+        alongside: Callable[[], object] | None = None,
+    ) -> None:
+        """Every change is in the store before it is answered or sent, so a stop has nothing left to save.
+
+        When new settings are wanted, `reloads` gives a function that reads them.
+        """
+        options = uvicorn.Config(
+            self, lifespan="off", ws="none", log_config=None, log_level="error", server_header=False
+        )
+        _in_background(lambda: uvicorn.Server(options).run([server]))
+        log.info("the dashboard is at %s", own_url(self.config, server))
+        self._start_telling()
+        try:
+            self.warm_up()
+            if alongside:
+                _in_background(alongside)
+            self._work_for_ever(reloads)
+        except sqlite3.DatabaseError as error:
+            if not (isinstance(failure := unusable(self._database.path, error), Damaged) and self.config.source):
+                raise failure from error
+            mark_damaged(self.config.state)
+            advice = "Start the service again: it then sets the file aside, and rebuilds it from Prometheus."
+            raise InputError(f"{self._database.path} is damaged: {error}. {advice}") from error

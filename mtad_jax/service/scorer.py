@@ -14,6 +14,7 @@ from mtad_jax.service.arrivals import Arrival, under
 from mtad_jax.service.naming import as_channels
 from mtad_jax.service.store.model_store import StoredModel
 from mtad_jax.service.store.row_log import Results
+from mtad_jax.support.trees import Arrays
 from mtad_jax.tables.parsing.texts import text_code
 
 
@@ -29,8 +30,25 @@ class Scorer:
     def __init__(self, model: StoredModel, entity: str, member: str, learnt: frozenset[str] | None) -> None:
         self.fleet, self.layout, self.runner, self._learnt = model.fleet, model.layout, model.runner, learnt
         self.entity, self.member, self.fitted = entity, member, model.fleet.entities[member]
-        self.identity = f"{model.name}:{member}:{model.fleet.settings.threshold}"
-        self.runner.start({entity: member})
+        self.identity = f"{model.name}:{member}:ThresholdConfig(name={model.fleet.settings.threshold.name!r}"
+        self.restart()
+
+    def can_go_on_from(self, identity: str) -> bool:
+        """A state suits any sensitivity, as a stream's does. Earlier releases named all the threshold's settings."""
+        return identity.startswith(self.identity)
+
+    @property
+    def state(self) -> Arrays:
+        return self.runner.state_of(self.entity)
+
+    def restore(self, state: Arrays) -> None:
+        self.runner.restore(self.entity, self.member, state)
+
+    def restart(self) -> None:
+        self.runner.start({self.entity: self.member})
+
+    def batch_of(self, arrival: Arrival) -> RowBatch:
+        return RowBatch.of([self._rows_of(arrival)])
 
     def values_of(self, arrival: Arrival) -> np.ndarray:
         channels = self.fleet.channels

@@ -31,7 +31,9 @@ def by_channel(given: Any, name: str, checked: Callable[[Any], str]) -> ByChanne
 
 
 def _picks(pattern: str, channel: str) -> bool:
-    return fnmatch.fnmatchcase(channel.casefold(), pattern.casefold().replace("[", "[[]"))
+    """A metric's name picks all its channels, as `disk` does `disk{device=sda}`."""
+    channel, pattern = channel.casefold(), pattern.casefold()
+    return fnmatch.fnmatchcase(channel, pattern.replace("[", "[[]")) or channel.startswith(pattern + "{")
 
 
 def value_for(rules: ByChannel, channel: str) -> str | None:

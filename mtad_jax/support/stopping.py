@@ -19,6 +19,7 @@ _busy_threads: list[int] = []
 _clean_ups: list[Callable[[], object]] = []
 _stopping = False
 _asked_to_end: list[int] = []  # signals on which the process has done nothing wrong
+_noted: list[int] = []  # signals that are no reason to stop
 _watcher: threading.Thread | None = None
 
 
@@ -58,6 +59,28 @@ def serving() -> Iterator[None]:
         _asked_to_end.pop()
 
 
+@contextlib.contextmanager
+def hang_ups_noted() -> Iterator[Callable[[], bool]]:
+    """During the block, SIGHUP doesn't stop the process. The function says whether one has come since its last call."""
+    arrived = list[int]()
+
+    def has_hung_up() -> bool:
+        count = len(arrived)
+        del arrived[:count]
+        return count > 0
+
+    if not hasattr(signal, "SIGHUP") or threading.current_thread() is not threading.main_thread():
+        yield has_hung_up
+        return
+    _noted.append(signal.SIGHUP)
+    earlier = signal.signal(signal.SIGHUP, lambda number, _: arrived.append(number))
+    try:
+        yield has_hung_up
+    finally:
+        signal.signal(signal.SIGHUP, earlier or signal.SIG_DFL)
+        _noted.pop()
+
+
 def _begin_stopping(*_: object) -> None:
     global _stopping
     _stopping = True
@@ -66,7 +89,7 @@ def _begin_stopping(*_: object) -> None:
 def _watch(wake_up: socket.socket, numbers: list[signal.Signals]) -> None:
     with wake_up:
         while received := wake_up.recv(1):
-            if received[0] in numbers:
+            if received[0] in numbers and received[0] not in _noted:
                 _begin_stopping()
                 with _changed:
                     _changed.wait_for(lambda: not _busy_threads, _GRACE_SECONDS)

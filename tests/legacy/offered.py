@@ -20,7 +20,6 @@ from mtad_jax import Detector, settings
 from mtad_jax.cli.main import main
 from mtad_jax.datasets import SOURCES
 from mtad_jax.models import registry
-from mtad_jax.service.prometheus.alerting import Notifier
 from mtad_jax.tables import ReadOptions
 from tests.helpers import ROOT, waves
 from tests.samples import write_smd
@@ -198,7 +197,7 @@ def _of_the_service(folder):
     with FakeAlertmanager().serving() as alertmanager, FakePrometheus().serving() as prometheus:
         pushed = Running(state=folder / "pushed", model=folder / "model", alertmanager=[alertmanager.url])
         answers = pushed.http.post("/api/v1/rows", content=_faulty_rows().write_csv()).json()
-        Notifier(pushed.config.alertmanagers[0], pushed.registry.events, pushed.health, "http://dashboard").tell(0)
+        pushed.notifiers[0].tell(0)
         prometheus.series["up"] = [({"__name__": "up", "instance": "web"}, lambda time: 1)]
         source = {"prometheus": prometheus.url, "query": ["up"], "model": folder / "model"}
         following = Running(state=folder / "following", **source).settle()

@@ -9,6 +9,13 @@ from urllib.parse import parse_qsl, urlsplit
 import numpy as np
 
 
+class Clock:
+    now = 1_750_000_020.0  # a whole minute
+
+    def __call__(self):
+        return self.now
+
+
 class Fake:
     """`failures` are the next answers, as (status, body). While `down`, it hangs up."""
 
@@ -80,9 +87,13 @@ class FakePrometheus(Fake):
 class FakeAlertmanager(Fake):
     def __init__(self):
         super().__init__()
-        self.alerts = []
+        self.alerts, self.silences, self.config = [], [], ""
 
     def answer(self, query, body):
+        if not body:
+            return 200, self.silences if self.requests[-1][0].endswith("silences") else {
+                "config": {"original": self.config}
+            }
         self.alerts += json.loads(body)
         return 200, ""
 

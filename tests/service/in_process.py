@@ -4,8 +4,11 @@ from prometheus_client.parser import text_string_to_metric_families
 from starlette.testclient import TestClient
 
 from mtad_jax.service.config import ServiceConfig
-from mtad_jax.service.resuming import warm_up
 from mtad_jax.service.running import Service
+
+
+def config_of(**options):
+    return ServiceConfig.of({name: str(one) if hasattr(one, "parent") else one for name, one in options.items()})
 
 
 class Running(Service):
@@ -13,11 +16,9 @@ class Running(Service):
 
     def __init__(self, token=None, **options):
         (options["state"] / "models").mkdir(parents=True, exist_ok=True)
-        super().__init__(
-            ServiceConfig.of({name: str(one) if hasattr(one, "parent") else one for name, one in options.items()})
-        )
-        self.health.ready = warm_up(self.registry)
-        self.http = TestClient(self.application(token), "http://localhost")
+        super().__init__(config_of(**options), token, "http://ops/mtad")
+        self.warm_up()
+        self.http = TestClient(self, "http://localhost")
 
     def settle(self):
         """Do all that is due, fits included."""

@@ -26,7 +26,9 @@ def test_pushed_rows_of_new_entities_get_what_detect_gives_under_the_same_settin
     ]
 
 
-def test_with_share_a_new_host_is_scored_at_once_and_one_that_leaves_raises_nothing(start, prometheus, clock):
+def test_with_share_a_new_host_is_scored_at_once_and_one_that_leaves_raises_nothing(
+    start, prometheus, clock, inline_fits
+):
     hosts = serve_fleet(prometheus, {name: waves(2000, seed=3 * seed) for seed, name in enumerate(("a", "b", "new"))})
     hosts["new"][: PAST + 5] = hosts["b"][PAST + 10 :] = float("nan")
     hosts["new"][PAST + 12 : PAST + 20, 1] += 3

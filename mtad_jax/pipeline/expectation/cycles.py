@@ -43,7 +43,7 @@ def stack_profiles(name: str, profiles: Sequence[np.ndarray], channels: Sequence
         first[entity, chosen] = taken + np.arange(len(chosen)) * profile.shape[-2]
         cells.append(profile.swapaxes(-1, -2).reshape(*profile.shape[:-2], profile.shape[-1] * profile.shape[-2]))
         taken += cells[-1].shape[-1]
-    shared = np.concatenate([*cells, np.zeros((*cells[0].shape[:-1], 1))], axis=-1)
+    shared = np.concatenate([*cells, np.zeros((*cells[0].shape[:-1], 1))], axis=-1, dtype=np.float32)
     lengths = np.array([profile.shape[-2] for profile in profiles])
     return {name: ragged([shared] * len(profiles)), f"{name}_first": first, f"{name}_length": lengths}
 
@@ -52,4 +52,4 @@ def look_up(params: Arrays, name: str, index: np.ndarray) -> np.ndarray:
     """From (time, entity) slots to (..., time, entity, channel) values, which are 0 in a channel without a profile."""
     first = params[f"{name}_first"]
     cells = first + (index % params[f"{name}_length"])[..., None] * (first >= 0)
-    return params[name][0].take(cells, axis=-1)
+    return params[name][0].take(cells, axis=-1).astype(float)

@@ -30,6 +30,17 @@ function inked(node, name) {
 
 const badge = (text, colour = text) => inked(element("span", { className: "badge" }, text), colour);
 
+const MEANINGS = { real: "A real fault, which is never learnt", harmless: "No fault, and not worth an alert", "new-normal": "A lasting change: end the event, and take this as normal" };
+
+// Pressing the verdict that is given takes it back.
+function verdictButtons(verdicts, isGiven, give) {
+  return element("span", { className: "verdicts" }, ...verdicts.map((verdict) => {
+    const onclick = (click) => { click.stopPropagation(); give(isGiven(verdict) ? null : verdict); };
+    const properties = { className: verdict, title: MEANINGS[verdict], ariaPressed: String(isGiven(verdict)), onclick, onkeydown: (press) => press.stopPropagation() };
+    return element("button", properties, verdict.replace("-", " "));
+  }));
+}
+
 // The index of the first item for which `isAfter` holds, in a sorted array.
 function firstWhere(array, isAfter) {
   let low = 0, high = array.length;

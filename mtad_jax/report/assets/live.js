@@ -2,11 +2,13 @@
 const REFRESH_SECONDS = 4;
 const utc = (place) => new Date(place * 1000).toISOString().slice(0, 19).replace("T", " ");
 
-async function ask(route, query = {}) {
+async function ask(route, query = {}, content = null) {
   // Without the address's user and password, which fetch refuses.
   const address = new URL(`api/v1/${route}?${new URLSearchParams(query)}`, location.origin + location.pathname);
-  const answer = await fetch(address, { signal: AbortSignal.timeout(20000) });
-  if (!answer.ok) throw new Error(`it answered ${answer.status}`);
+  const sent = content && { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(content) };
+  // Under the page's own policy, a browser would name no origin for a POST, and the service would refuse it.
+  const answer = await fetch(address, { signal: AbortSignal.timeout(20000), referrerPolicy: "same-origin", ...sent });
+  if (!answer.ok) throw new Error((await answer.json().catch(() => ({}))).error || `it answered ${answer.status}`);
   return answer.json();
 }
 
@@ -25,8 +27,18 @@ function stateBadges(entity) {
   return element("span", {}, ...(kinds.length ? kinds : [entity.has_model ? badge("ok", "good") : badge("learning", "muted")]));
 }
 
-function liveSource() {
-  let span = [0, 1];
+function liveSource(onVerdict) {
+  let span = [0, 1], unsaved = [];
+  async function give(event, verdict) {
+    try {
+      await ask(`events/${event.id}/verdict`, {}, { verdict });
+      unsaved = [];
+    } catch (error) {
+      showProblems(unsaved = [`The verdict wasn't saved: ${error.message}`]);
+      scrollTo(0, 0);
+    }
+    await onVerdict();
+  }
   const urgency = (entity) => 2 * entity.open.includes("anomaly") + Math.min(entity.open.length, 1) + Math.tanh(entity.ratio ?? 0) / 2;
   return {
     isFleet: true, hasOverview: true, sortedBy: "State", eventsSortedBy: "Start",
@@ -36,13 +48,14 @@ function liveSource() {
       { title: "Recent events", cell: (entity) => strip(eventsOf(entity.name), span), className: "strip minor" },
       numberColumn("Last row (UTC)", (entity) => entity.last, utc, "minor"),
     ],
+    verdictOn: (event) => verdictButtons(Object.keys(MEANINGS), (verdict) => event.verdict === verdict, (verdict) => give(event, verdict)),
     async overview() {
       const [status, open, recent] = await Promise.all([ask("status"), ask("events", { open: true, limit: 1000 }), ask("events", { limit: 500 })]);
       const { entities } = status, events = [...new Map([...recent.events, ...open.events].map((event) => [event.id, placedEvent(event)])).values()];
       const count = (holds) => entities.filter(holds).length, latest = Math.max(0, ...entities.map((entity) => entity.last ?? 0));
       const alerting = count((entity) => entity.open.includes("anomaly")), troubled = count((entity) => entity.open.some((kind) => kind !== "anomaly"));
       span = [latest - status.keep_seconds, latest];
-      showProblems(status.problems, status.notices);
+      showProblems([...unsaved, ...status.problems], status.notices);
       const tiles = [
         ["entities scored", whole(count((entity) => entity.has_model))],
         ["alerting now", whole(alerting), alerting ? "anomaly" : "good"],
@@ -60,7 +73,8 @@ function liveSource() {
   };
 }
 
-openPage(liveSource()).then(async (page) => {
+const opened = openPage(liveSource(() => opened.then((page) => page.refresh()).catch(() => {})));
+opened.then(async (page) => {
   let isPressed = false; // a redraw would cut a drag or a selection short
   for (const change of ["pointerdown", "pointerup", "pointercancel"]) addEventListener(change, () => { isPressed = change === "pointerdown"; }, true);
   for (let isFirst = true; ; isFirst = false) {

@@ -9,13 +9,8 @@ class Verdicts {
     this.count();
   }
 
-  // Pressing the verdict that all these events have takes it back.
   buttons(ids) {
-    return element("span", { className: "verdicts" }, ...VERDICTS.map((verdict) => {
-      const isGiven = ids.every((id) => this.given.get(id) === verdict);
-      const onclick = (click) => { click.stopPropagation(); this.give(ids, isGiven ? null : verdict); };
-      return element("button", { className: verdict, ariaPressed: String(isGiven), onclick, onkeydown: (press) => press.stopPropagation() }, verdict);
-    }));
+    return verdictButtons(VERDICTS, (verdict) => ids.every((id) => this.given.get(id) === verdict), (verdict) => this.give(ids, verdict));
   }
 
   give(ids, verdict) {

@@ -1,6 +1,7 @@
 """What the dashboard and `/api/v1/events` read from the store. None of it waits for the scoring."""
 
 import re
+import time
 from collections.abc import Mapping
 from typing import Any
 from urllib.parse import urlencode
@@ -16,12 +17,13 @@ from mtad_jax.service.config import ServiceConfig
 from mtad_jax.service.health import Health
 from mtad_jax.service.http.exposition import open_kinds
 from mtad_jax.service.prometheus.alerting import iso
+from mtad_jax.service.prometheus.gaps import refused_steps, stored_gaps
 from mtad_jax.service.store.database import Database
 from mtad_jax.service.store.event_log import EventLog
 from mtad_jax.service.store.records import Entity, StoredEvent
 from mtad_jax.service.store.row_log import RowLog
 from mtad_jax.settings import CONDITION_KINDS
-from mtad_jax.support.clocks import duration
+from mtad_jax.support.clocks import DAY, duration
 
 MOST_EVENTS, _USUAL_EVENTS = 1000, 100
 _DRAWN_VALUES, _MOST_DRAWN_ROWS, _FEWEST_DRAWN_ROWS = 400_000, 6000, 300
@@ -33,13 +35,14 @@ def _whole(query: Mapping[str, str], name: str) -> int:
     return int(query[name])
 
 
-def _event(event: StoredEvent) -> dict[str, Any]:
+def event_fields(event: StoredEvent) -> dict[str, Any]:
     is_open = event.closed_at is None
     return (
         {name: getattr(event, name) for name in ("id", "entity", "labels", "kind")}
         | {"open": is_open, "start": iso(event.start_time), "end": None if is_open else iso(event.end_time)}
         | {"last": iso(event.end_time), "rows": 0 if event.kind == "silent" else event.rows}
         | {name: getattr(event, name) for name in ("lasted", "severity", "channels", "shares", "reason", "direction")}
+        | {"verdict": event.verdict, "incident": event.incident}
     )
 
 
@@ -66,7 +69,7 @@ class Dashboard:
                 "ratio": None if "silent" in kinds[entity.name] else entity.ratio,
                 "last": entity.last if entity.next_row else None,
             }
-            for entity in self._database.load(Entity, "SELECT * FROM entities ORDER BY name")
+            for entity in self._database.load(Entity, "SELECT * FROM entities WHERE NOT has_ended ORDER BY name")
         ]
         notices = health.notices
         if not health.ready:
@@ -74,23 +77,29 @@ class Dashboard:
             notices = ["The first models are being fitted." if health.fitting else waiting, *notices]
         elif not entities and not self._config.source:
             notices = ["No rows have come yet. Post them to /api/v1/rows.", *notices]
-        problems = [text[:1].upper() + text[1:] for text in health.problems.values()]
+        problems = [text[:1].upper() + text[1:] for text in dict.fromkeys(health.problems.values())]
+        if time.time() - (self._database.note("rebuilt_at") or 0) < DAY:
+            notices = ["The store was damaged, so it was set aside and rebuilt from Prometheus.", *notices]
+        if owed := refused_steps(stored_gaps(self._database)):
+            notices = [f"Steps that Prometheus couldn't give, and that are still being asked for: {owed:,}.", *notices]
         return {"ready": health.ready, "problems": problems, "notices": notices, "entities": entities} | {
             "keep_seconds": self._config.keep
         }
 
     def events(self, query: Mapping[str, str]) -> dict[str, Any]:
         for name in query:
-            require_known("parameter", name, ("limit", "before", "after", "id", "entity", "kind", "open"))
+            require_known("parameter", name, ("limit", "before", "after", "id", "entity", "kind", "open", "incident"))
         limit = _whole(query, "limit") if "limit" in query else _USUAL_EVENTS
         require(0 < limit <= MOST_EVENTS, f"limit must be from 1 to {MOST_EVENTS}. Follow `next` for more.")
-        wanted: dict[str, Any] = {name: _whole(query, name) for name in ("before", "after", "id") if name in query}
+        wanted: dict[str, Any] = {
+            name: _whole(query, name) for name in ("before", "after", "id", "incident") if name in query
+        }
         wanted |= {name: query[name] for name in ("entity", "kind") if name in query}
         require_known("kind", query.get("kind", ANOMALY), (ANOMALY, *CONDITION_KINDS))
         require_known("value of open", query.get("open", "true"), ("true", "false"))
         found = self._events.find(limit + 1, query["open"] == "true" if "open" in query else None, **wanted)
         more = len(found) > limit and f"/api/v1/events?{urlencode({**query, 'before': found[limit - 1].id})}"
-        return {"events": [_event(event) for event in found[:limit]], "next": more or None}
+        return {"events": [event_fields(event) for event in found[:limit]], "next": more or None}
 
     def _why_no_charts(self, entity: Entity | None) -> str:
         if entity is None:

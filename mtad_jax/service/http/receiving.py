@@ -69,8 +69,8 @@ class Receiver:
             except InputError as error:
                 raise refusal(place, error) from error
             pushed[name].append(_Pushed(index, row, previous if seconds is None else seconds, seconds is not None))
-        most, new = self._registry.config.most_entities, set(pushed) - set(known)
-        if new and len(known) + len(new) > most:
+        most, watched = self._registry.config.most_entities, {entity.name for entity in self._registry.watched}
+        if (new := set(pushed) - watched) and len(watched) + len(new) > most:
             raise TooMuch(
                 f"these rows would bring the entities to over {most:,}. Check their names, or --max-entities."
             )

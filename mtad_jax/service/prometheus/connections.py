@@ -18,6 +18,10 @@ class Unavailable(InputError):
     """A failure that may pass."""
 
 
+class ServerFault(Unavailable):
+    """The server is there, and has failed at this request."""
+
+
 class TooSlow(Unavailable):
     """A smaller request might have been answered in time."""
 
@@ -99,8 +103,10 @@ class Connection:
             raise InputError(f"{said}. {'Use the address that it leads to, or log in. ' * answer.is_redirect}{advice}")
         if answer.status_code in (408, 429) or answer.is_server_error:
             complaint = self.complaint(answer)
-            failure = TooSlow if answer.status_code == 504 or re.search("timed? ?out", complaint) else Unavailable
-            raise failure(f"{said}{complaint}. Try again when it is well.")
+            is_its_own = answer.status_code == 500 or (answer.status_code == 503 and '"status"' in answer.text[:200])
+            is_slow = answer.status_code == 504 or re.search("timed? ?out", complaint)
+            kind_of_failure = TooSlow if is_slow else ServerFault if is_its_own else Unavailable
+            raise kind_of_failure(f"{said}{complaint}. Try again when it is well.")
         is_about_content = answer.status_code in (400, 422)
         require(answer.is_success or is_about_content, f"{said}. Check the address, with any path prefix.")
         return answer

@@ -11,7 +11,7 @@ import polars as pl
 
 from mtad_jax.errors import listing, require
 from mtad_jax.service.config import Source
-from mtad_jax.service.prometheus.range_queries import RangeQueries
+from mtad_jax.service.prometheus.range_queries import POINTS_FOR_HISTORY, RangeQueries
 from mtad_jax.service.prometheus.spool import Spool, require_few_channels, scratch_folder, spooling
 from mtad_jax.support.clocks import duration
 from mtad_jax.support.files import atomic_write
@@ -57,20 +57,18 @@ def _write(frames: Iterator[pl.DataFrame], path: Path, file: IO[bytes], scratch:
 def pull(source: Source, out: Path) -> None:
     require(out.suffix.lower() not in _UNWRITTEN, f"can't write {out.suffix}. Name --out .csv, .csv.gz or .parquet.")
     require_safe({"--out": out})
-    queries, rows = RangeQueries(source), 0
+    queries, rows = RangeQueries(source, points=POINTS_FOR_HISTORY), 0
+    first, last = source.history_until(source.newest_step(time.time()))
     is_file = out.is_file() or not out.exists()  # the system's temporary folder may be in memory
     beside = next(place for place in out.resolve().parents if place.exists()) if is_file else None
-    with scratch_folder(beside) as scratch, spooling(source, scratch) as spool:
+    with scratch_folder(beside) as scratch, spooling(source, scratch / "spool", first, last) as spool:
         with progress("pulling", source.history_steps) as advance:
-            for page in queries.back_from(source.newest_step(time.time()), source.history_steps):
-                for arrival in page.arrivals:
-                    spool.add(arrival)
-                    rows += len(arrival.seconds)
+            for page in queries.back_from(last, first):
+                spool.add(page, page.arrivals)
+                rows += sum(len(arrival.seconds) for arrival in page.arrivals)
                 advance(page.last - page.first + 1)
         channels = sorted({name for entity in spool.labels for name in spool.latest_series(entity)})
-        barren = listing(
-            repr(query.promql) for query in source.queries if query not in queries.fruitful or not channels
-        )
+        barren = listing(repr(query.promql) for query in source.queries if query not in queries.metrics or not channels)
         require(channels, f"{barren} gave no readings in the last {duration(source.history)}. Check the query.")
         if barren:
             log.warning("%s gave no series.", barren)

@@ -10,71 +10,46 @@ from typing import Any, TypeVar
 
 from mtad_jax import __version__
 from mtad_jax.errors import InputError, require
+from mtad_jax.service.store.schema import FILE, STEPS, VERSION
 
-FILE, VERSION = "service.sqlite", 3
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE notes (name TEXT PRIMARY KEY, value TEXT);
-CREATE TABLE entities (
-    id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT UNIQUE, labels TEXT, model TEXT, member TEXT, warm_from INTEGER,
-    next_row INTEGER, last REAL, clock REAL, highest_clock REAL, heard_at REAL, ratio REAL, silence_limit REAL,
-    fit_at INTEGER
-);
-CREATE TABLE learnt_series (entity INTEGER PRIMARY KEY REFERENCES entities ON DELETE CASCADE, keys TEXT);
-CREATE TABLE snapshots (
-    entity INTEGER PRIMARY KEY REFERENCES entities ON DELETE CASCADE, identity TEXT, next_row INTEGER, arrays BLOB
-);
-CREATE TABLE layouts (
-    id INTEGER PRIMARY KEY AUTOINCREMENT, entity INTEGER REFERENCES entities ON DELETE CASCADE, text TEXT
-);
-CREATE INDEX layouts_of ON layouts (entity);
-CREATE TABLE rows (
-    entity INTEGER REFERENCES entities ON DELETE CASCADE, number INTEGER, at REAL, seconds REAL, columns INTEGER,
-    readings BLOB, texts TEXT, layout INTEGER, score REAL, threshold REAL, is_anomaly INTEGER, conditions TEXT,
-    detail BLOB, UNIQUE (entity, number)
-);
-CREATE TABLE events (
-    id INTEGER PRIMARY KEY AUTOINCREMENT, entity TEXT, labels TEXT, kind TEXT, start REAL, last REAL, first_row INTEGER,
-    last_row INTEGER, opened_at REAL, closed_at REAL, severity REAL, channels TEXT, shares TEXT, reason TEXT,
-    lasted TEXT, tally TEXT, explained_at INTEGER, announced INTEGER, direction TEXT
-);
-CREATE INDEX events_of ON events (entity);
-CREATE INDEX events_by_end ON events (closed_at);
-CREATE TABLE outbox (
-    event INTEGER REFERENCES events ON DELETE CASCADE, target TEXT, held_until REAL, PRIMARY KEY (event, target)
-);
-PRAGMA user_version = {VERSION};
-COMMIT;
-"""
-_AS_JSON = ("labels", "channels", "shares", "tally")
+_AS_JSON = ("labels", "channels", "shares", "tally", "accepted", "followed", "alert_labels")
 
 Record = TypeVar("Record")
+
+
+class Damaged(InputError):
+    """The file's content is at fault, and not its disk."""
 
 
 class Database:
     """Each thread has a connection of its own. Readers never wait for the writer."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, checks: bool = False) -> None:
+        """If it `checks`, it first reads the whole file for damage."""
         self.path, self._local = folder / FILE, threading.local()
         try:
             (version,) = self.run("PRAGMA user_version").fetchone()
-            newer = f"{self.path} was written by a later release than mtad_jax {__version__}. Upgrade mtad_jax."
-            require(version <= VERSION, newer)
-            if not version:
-                self._connection.executescript(f"PRAGMA journal_mode = WAL; {_SCHEMA}")
-            elif version < VERSION:  # version 1 has other names in its snapshots, which are upgraded as they are read
-                upgrade = f"ALTER TABLE events ADD COLUMN direction TEXT; PRAGMA user_version = {VERSION}"
-                self._connection.executescript(f"BEGIN; {upgrade}; COMMIT;")
+            require_known_version(self.path, version)
+            if checks:
+                require_sound(self._connection)
+            if upgrade := "".join(statements for number, statements in STEPS.items() if number > version):
+                script = f"PRAGMA journal_mode = WAL; BEGIN; {upgrade} PRAGMA user_version = {VERSION}; COMMIT;"
+                self._connection.executescript(script)
         except sqlite3.Error as error:
+            self.close()
             raise unusable(self.path, error) from error
+
+    def close(self) -> None:
+        """This thread's connection."""
+        if connection := vars(self._local).pop("connection", None):
+            connection.close()
 
     @property
     def _connection(self) -> sqlite3.Connection:
         if not hasattr(self._local, "connection"):
-            connection = sqlite3.connect(self.path, timeout=60, isolation_level=None)
+            connection = self._local.connection = sqlite3.connect(self.path, timeout=60, isolation_level=None)
             connection.executescript("PRAGMA foreign_keys = ON; PRAGMA journal_size_limit = 67108864")
             connection.row_factory = sqlite3.Row
-            self._local.connection = connection
         return self._local.connection
 
     def run(self, statement: str, *values: Any) -> sqlite3.Cursor:
@@ -130,7 +105,17 @@ class Database:
         return sum(path.stat().st_size for path in (self.path, Path(f"{self.path}-wal")) if path.exists())
 
 
+def require_known_version(path: Path, version: int) -> None:
+    require(version <= VERSION, f"{path} was written by a later release than mtad_jax {__version__}. Upgrade mtad_jax.")
+
+
+def require_sound(connection: sqlite3.Connection) -> None:
+    if connection.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
+        raise sqlite3.DatabaseError("it is damaged")
+
+
 def unusable(path: Path, error: Exception) -> InputError:
-    is_damaged = type(error) is sqlite3.DatabaseError
-    advice = "Restore it from a copy, or choose another --state." if is_damaged else "Check its disk, and make room."
-    return InputError(f"can't use {path}: {error}. {advice}")
+    if isinstance(error, sqlite3.OperationalError) and not str(error).startswith(("no such", "Could not decode")):
+        return InputError(f"can't use {path}: {error}. Check its disk, and make room.")
+    advice = "Restore it from a copy, by giving --state a folder that `mtad backup` wrote, or choose a new --state."
+    return Damaged(f"can't use {path}: {error}. {advice}")

@@ -1,8 +1,8 @@
 """The models in use: the one that the user gave, and those that the service has fitted, under `--state`/models."""
 
-import functools
+import contextlib
 import shutil
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,13 +16,14 @@ from mtad_jax.online.runner import Runner
 from mtad_jax.online.session import live_runner, require_causal
 from mtad_jax.pipeline.fleet import Fleet
 from mtad_jax.service.config import ServiceConfig
+from mtad_jax.service.naming import group_name
+from mtad_jax.service.store.schema import GIVEN, MODELS
 from mtad_jax.settings import alerts_in, on_top_of, require_changeable
 from mtad_jax.support import checkpoints
 from mtad_jax.support.clocks import duration
+from mtad_jax.support.files import PARTIAL
 from mtad_jax.tables import Layout, ReadOptions
 from mtad_jax.tables.ranges import Range, Timekeeping
-
-GIVEN = "given-"
 
 
 class StoredModel(NamedTuple):
@@ -33,7 +34,18 @@ class StoredModel(NamedTuple):
 
 
 def models_folder(config: ServiceConfig) -> Path:
-    return config.state / "models"
+    return config.state / MODELS
+
+
+def _lighten(fleet: Fleet) -> None:
+    """Lets go of what its runner has a copy of, and of what only other settings read. A large fleet's is a gigabyte."""
+    method = fleet.settings.scoring.method
+    for name, fitted in fleet.entities.items():
+        steps = {
+            step: {key: array for key, array in arrays.items() if key != "week:profile"}
+            for step, arrays in fitted.steps.items()
+        }
+        fleet.entities[name] = fitted._replace(params=None, steps=steps, references={method: fitted.references[method]})
 
 
 def reading_options(config: ServiceConfig) -> ReadOptions:
@@ -68,6 +80,19 @@ class ModelStore:
             if config.source and (interval := opened.layout.interval):
                 advice = f"the model's rows were {duration(interval)} apart. Pass --step {interval:g}s, or fit another."
                 require(not intervals_differ(interval, config.source.step), advice)
+        self.interval = config.source.step if config.source else self.given and self.given.layout.interval
+        self.shares_all = self.given.fleet.is_shared if self.given else bool(config.overrides.get("data.one_model"))
+        self._windows = self.given.runner.maintenance.windows if self.given else own_windows(config)
+        self.add_windows(())
+
+    def group_of(self, labels: Mapping[str, str]) -> str | None:
+        return group_name(labels, self._config.source.share_by if self._config.source else (), self.shares_all)
+
+    def add_windows(self, windows: Sequence[Range]) -> None:
+        """Maintenance is the given model's windows, those of the flags, and these."""
+        self.maintenance = Maintenance([*self._windows, *windows])
+        for model in filter(None, (self.given, *self._open.values())):
+            model.runner.maintenance = self.maintenance
 
     def _opened(self, name: str, folder: Path) -> StoredModel:
         detector = Detector.load(folder)
@@ -84,7 +109,9 @@ class ModelStore:
         if self.given and name == self.given.name:
             return self.given
         if name not in self._open:
-            self._open[name] = self._opened(name, models_folder(self._config) / name)
+            model = self._open[name] = self._opened(name, models_folder(self._config) / name)
+            model.runner.maintenance = self.maintenance
+            _lighten(model.fleet)
         return self._open[name]
 
     def given_member(self, entity: str) -> str | None:
@@ -95,15 +122,17 @@ class ModelStore:
         serves_all = self.given.fleet.is_shared or not self.given.layout.fleet
         return next(iter(members)) if serves_all else entity if entity in members else None
 
-    @functools.cached_property
-    def maintenance(self) -> Maintenance:
-        """The given model's windows, and those of the flags."""
-        return self.given.runner.maintenance if self.given else Maintenance(own_windows(self._config))
+    def tuned(self) -> list[str]:
+        """For each set of channels, one of the service's own models that has a tuning."""
+        return list({model.fleet.channels: name for name, model in self._open.items() if model.fleet.tuning}.values())
 
     def release(self, in_use: Collection[str | None]) -> None:
         for name in [name for name in self._open if name not in in_use]:
             del self._open[name]
-            shutil.rmtree(models_folder(self._config) / name, ignore_errors=True)
+            # It goes all at once, so that a backup never copies half of it.
+            with contextlib.suppress(OSError):
+                folder = models_folder(self._config) / name
+                shutil.rmtree(folder.rename(folder.with_suffix(PARTIAL)))
 
     def clear_all_but(self, in_use: Collection[str | None]) -> None:
         """Only while no fit is running. It removes what one that was cut short has left, too."""

@@ -19,8 +19,9 @@ _COLUMNS: tuple[str, ...] = (
     "channels",
     "reason",
 )
-_COLUMNS += ("lasted", "tally", "explained_at", "announced", "direction")
+_COLUMNS += ("lasted", "tally", "explained_at", "announced", "direction", "verdict", "incident", "alert_labels")
 _TALLIED = 100  # channels
+REAL, HARMLESS, NEW_NORMAL = VERDICTS = ("real", "harmless", "new-normal")
 
 
 @dataclass
@@ -39,6 +40,11 @@ class Entity:
     ratio: float | None = None
     silence_limit: float | None = None
     fit_at: int | None = None  # it is due for a fit, outside the schedule, once it has this many rows
+    fitted_at: float | None = None
+    has_ended: bool = False  # it has gone, which is no alert. It is kept for its charts, and in case it returns
+    unread_until: float = 0.0  # when the queries for its channels last failed, which is no silence of its own
+    accepted: dict[str, list[str]] = field(default_factory=dict)  # by kind: channels that a verdict has made normal
+    followed: list[int] = field(default_factory=list)  # the first row of a change that a verdict accepted, and its own
 
 
 @dataclass
@@ -53,6 +59,9 @@ class StoredEvent(Event):
     explained_at: int = -1  # the last row that the reason knows of
     announced: bool = False
     direction: str | None = None  # of its leading channel
+    verdict: str | None = None
+    incident: int | None = None  # the id of the first event that it shares a cause with
+    alert_labels: Mapping[str, str] = field(default_factory=dict)  # fixed at its start, as they are an alert's identity
 
     @classmethod
     def opened(cls, entity: Entity, event: Event, seconds: float) -> Self:

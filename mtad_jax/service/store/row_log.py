@@ -12,6 +12,7 @@ from mtad_jax.service.store.database import Database
 from mtad_jax.service.store.records import Entity
 
 _LAST_ROW = 2**62
+_BETWEEN_LATE = 100_000  # numbers, so that no chart or reason reads from one stretch of late rows into another
 
 
 class Results(NamedTuple):
@@ -31,6 +32,10 @@ class Results(NamedTuple):
     contribution: np.ndarray
     parts: Mapping[str, np.ndarray]
     accepted: np.ndarray  # the part of `low` and `high` that is a new normal, which is stored only where there is one
+
+    def only(self, rows: slice) -> "Results":
+        by_row: Any = {name: getattr(self, name)[rows] for name in self._fields[4:] if name != "parts"}
+        return self._replace(**by_row, parts={name: part[rows] for name, part in self.parts.items()})
 
 
 class Logged(NamedTuple):
@@ -67,11 +72,16 @@ class RowLog:
             (row.tobytes() for row in np.clip(detail, -3e38, 3e38).astype("<f4")),
         ]
 
-    def add(self, entity: Entity, dates: np.ndarray, arrival: Arrival, results: Results | None) -> None:
-        """From `entity.next_row` on."""
+    def first_late(self, entity: Entity) -> int:
+        """A number for rows that came too late for their turn. Those are below 0, and are kept only around events."""
+        (lowest,) = self._database.run("SELECT min(number) FROM rows WHERE entity = ?", entity.id).fetchone()
+        return min(lowest or 0, 0) - _BETWEEN_LATE
+
+    def add(self, entity: Entity, first: int, dates: np.ndarray, arrival: Arrival, results: Results | None) -> None:
+        """Numbered from `first` on."""
         cells = [
             itertools.repeat(entity.id),
-            itertools.count(entity.next_row),
+            itertools.count(first),
             dates.tolist(),
             arrival.seconds.tolist(),  # SQLite stores NaN as null
             itertools.repeat(self._layout_id(entity, arrival.columns)),
@@ -149,7 +159,9 @@ class RowLog:
         return logged
 
     def forget(self, entity: Entity, before: int) -> None:
-        self._database.run("DELETE FROM rows WHERE entity = ? AND number < ?", entity.id, before)
+        self._database.run("DELETE FROM rows WHERE entity = ? AND number BETWEEN 0 AND ?", entity.id, before - 1)
+        oldest = "SELECT at FROM rows WHERE entity = ?1 AND number >= 0 ORDER BY number LIMIT 1"
+        self._database.run(f"DELETE FROM rows WHERE entity = ?1 AND number < 0 AND at < ({oldest})", entity.id)
         (count,) = self._database.run("SELECT count(*) FROM layouts WHERE entity = ?", entity.id).fetchone()
         if count > 20:  # finding the unused ones means reading every row
             used = " UNION ".join(

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 from mtad_jax import Detector, InputError
-from mtad_jax.service import intake
+from mtad_jax.service import sizing
 from mtad_jax.service.http import pushed_rows, routes
 from tests.helpers import ROOT, assert_close, waves
 from tests.service.samples import CHANNELS, HOSTILE, recent, table
@@ -225,7 +225,7 @@ def test_an_unknown_entity_gets_no_score_but_a_condition(start, model):
 
 
 def test_the_store_stops_growing(start, model, monkeypatch):
-    monkeypatch.setattr(intake, "_FEWEST_KEPT", 50)
+    monkeypatch.setattr(sizing, "_FEWEST_KEPT", 50)
     service, pages = start(model=model, keep="1h", min_rows=30), []
     for first in range(600, 3600, 100):
         push(service, table("web", waves(100, start=first), first))

@@ -72,6 +72,29 @@ def test_channels_are_named_by_the_labels_that_tell_series_apart(pull, prometheu
     assert np.isfinite(second.values).all(0).tolist() == [True, False, False, False, False]
 
 
+def test_series_that_meet_once_on_one_entity_rename_no_channel(pull, prometheus, clock):
+    def between(first, last, value):
+        return lambda time: value + math.sin(time) / 9 if first <= (time - clock.now) / 60 < last else None
+
+    prometheus.series["heap"] = [
+        series("heap", between(-200, -50, 1), version="1"),
+        series("heap", between(-70, 1, 2), version="2"),
+        series("heap", instance="b", version="1"),
+        series("heap", instance="c", version="1"),
+        series("heap", between(-60, -40, 3), instance="c", version="canary"),
+    ]
+    table, _ = pull("--query", "heap")
+    assert table.layout.channels == ("heap", "heap{version=canary}")
+    assert all(np.isfinite(one.values[:, 0]).all() for one in table.entities.values())
+    assert np.isfinite(table.entities["c"].values[:, 1]).sum() == 20 and table.entities["c"].values[:, 0].max() <= 1
+
+
+def test_a_partial_answer_is_asked_for_again(pull, prometheus):
+    empty = {"status": "success", "data": {"resultType": "matrix", "result": []}}
+    prometheus.failures = [(200, empty | {"isPartial": True})] * 3 + [(200, empty | {"warnings": ["rpc error"]})] * 3
+    assert len(pull()[0].entities["a"].values) == 120
+
+
 def test_a_second_series_never_displaces_the_one_that_a_model_learnt():
     keys = tuple(series_key(Query(None, "disk"), {"__name__": "disk", "device": name}, ()) for name in ("sda", "sdb"))
     values = np.array([[1.0, 2.0], [np.nan, 2.0]])

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import re
+import signal
 import subprocess
 import time
 import tomllib
@@ -21,6 +22,7 @@ from tests.service.samples import HOSTILE, SMALL
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not servers.are_installed(), reason=servers.ABSENT)]
 HOSTS, METRICS = ("calm", HOSTILE), ("load", "heat", "flow")
+HASTY = "route: {receiver: nobody, group_wait: 1s, group_interval: 1s}\nreceivers: [{name: nobody}]\n"
 
 
 def named(metric, host, **more):
@@ -95,6 +97,8 @@ def test_a_fault_reaches_alertmanager_once_through_a_kill_and_outages(tmp_path, 
     ours, prometheus, alertmanager = (servers.free_address() for _ in range(3))
     flags = ["serve", "--state", tmp_path / "state", "--listen", ours, "--prometheus", f"http://{prometheus}"]
     flags += ["--alertmanager", f"http://{alertmanager}", "--by", "host", "--step", "1s", "--history", "20m"]
+    (settings := tmp_path / "mtad.toml").write_text("use_silences = true")
+    flags += ["--config", settings]
     flags += ["--delay", "2s", "--merge-gap", "5", "--query", f'{{__name__=~"{"|".join(METRICS)}"}}', *as_flags(SMALL)]
 
     def alerts():
@@ -116,7 +120,7 @@ def test_a_fault_reaches_alertmanager_once_through_a_kill_and_outages(tmp_path, 
         seconds, _ = backfill(tmp_path, 1300, ahead=15)  # by when Prometheus has begun to scrape
         config = json.dumps({"global": {"scrape_interval": "1s"}, "scrape_configs": scrapes})
         first_prometheus.enter_context(servers.prometheus(tmp_path, prometheus, config))
-        with serving(*flags), servers.alertmanager(tmp_path, alertmanager):
+        with serving(*flags), servers.alertmanager(tmp_path, alertmanager, config=HASTY):
             eventually(
                 lambda: get(f"http://{ours}/readyz").is_success and time.time() > seconds[-1] + 5 and exporter.requests
             )
@@ -129,6 +133,7 @@ def test_a_fault_reaches_alertmanager_once_through_a_kill_and_outages(tmp_path, 
                 "kind": "anomaly",
                 "entity": HOSTILE,
                 "host": HOSTILE,
+                "incident": str(event["incident"]),
             }
             assert alert["annotations"]["channels"].startswith("heat") and alert["annotations"]["reason"].startswith(
                 "heat was"
@@ -150,13 +155,20 @@ def test_a_fault_reaches_alertmanager_once_through_a_kill_and_outages(tmp_path, 
             expect(page.locator("#chosen")).to_contain_text("heat was")
             expect(page.locator("#problems")).to_contain_text("Can't reach Alertmanager")
             assert page.locator("img").count() == 0
-            with servers.alertmanager(tmp_path, alertmanager):
+            with servers.alertmanager(tmp_path, alertmanager, config=HASTY):
                 assert [(one["labels"], one["startsAt"]) for one in eventually(alerts)] == [
                     (alert["labels"], alert["startsAt"])
                 ]
                 exporter.fault = 0
                 eventually(lambda: not alerts())
             assert [(one["id"], one["open"]) for one in events() if one["id"] >= event["id"]] == [(event["id"], False)]
+            page.locator("#chosen").get_by_role("button", name="harmless").click()
+            expect(page.locator("#chosen .harmless")).to_have_attribute("aria-pressed", "true")
+            assert [one["verdict"] for one in events() if one["id"] == event["id"]] == ["harmless"]
+            for text, is_good in (("step = [", 0), ("sensitivity = 0.9", 1)):
+                settings.write_text(text)
+                service.send_signal(signal.SIGHUP)
+                eventually(lambda: f"mtad_settings_up {is_good}" in get(f"http://{ours}/metrics").text)  # noqa: B023
             first_prometheus.close()
             expect(page.locator("#problems")).to_contain_text("Can't reach Prometheus")
             assert "mtad_prometheus_up 0" in get(f"http://{ours}/metrics").text
