@@ -63,7 +63,7 @@ def _serve(listener: socket.socket, entities: int, seconds: int) -> None:
 
 @contextlib.contextmanager
 def stand_in(entities: int, seconds: int) -> Iterator[str]:
-    """Its address. Each query is `metric_N`. It runs in a process of its own, which ends after `seconds` at the latest."""
+    """Its address. Each query is `metric_N`. It runs in a process of its own, for `seconds` at most."""
     with socket.create_server(("127.0.0.1", 0)) as listener:
         process = multiprocessing.get_context("spawn").Process(target=_serve, args=(listener, entities, seconds))
         process.start()

@@ -7,6 +7,7 @@ import numpy as np
 
 from mtad_jax.online.clock import RowBatch
 from mtad_jax.online.runner import Runner
+from mtad_jax.pipeline.preprocessing.new_level import least_squares
 from mtad_jax.pipeline.step import Block, Patience, Step
 from mtad_jax.settings import CONDITION_KINDS, FOR_EVER
 from mtad_jax.support.trees import Arrays
@@ -63,7 +64,7 @@ def accept(runner: Runner, entity: str, latest: RowBatch, rows: np.ndarray, blam
     """Takes some `rows` of the entity's `latest` ones as its new normal, as if they had lasted for the patience.
 
     The steps then read the latest rows again, so that no window or mean remembers the alert. `blamed` marks the
-    channels that raised it. Without it, only the levels that are accepted already are estimated anew, from more rows.
+    channels that raised it. Without it, no further level is accepted, and those that are get estimated anew.
     """
     steps, params, state, position = runner.parts_of(entity)
     values, first = latest.values[:, None], np.maximum(position - len(latest.values), 0)
@@ -75,9 +76,7 @@ def accept(runner: Runner, entity: str, latest: RowBatch, rows: np.ndarray, blam
             continue
         if name == _LEVEL:
             lasting = _as_if_lasting(step, params[name], state[name], block, rows)
-            after[name] = _new_levels(state[name], lasting, blamed)
-            if blamed is None:
-                break
+            after[name] = _new_levels(state[name], lasting | least_squares(lasting, len(rows)), blamed)
         elif name == _HABIT:
             lasting = _as_if_lasting(step, params[name], state[name], block, rows)
             after[name] = _merged(

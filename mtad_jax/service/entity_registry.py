@@ -138,7 +138,7 @@ class EntityRegistry:
         self, entity: Entity, model: str | None, member: str | None, warm_from: int, keys: list[str] | None = None
     ) -> None:
         entity.model, entity.member, entity.warm_from, entity.silence_limit = model, member, warm_from, None
-        entity.fitted_at, entity.accepted, entity.followed = time.time() if model else None, {}, []
+        entity.fitted_at, entity.accepted, entity.followed = time.time() if model else None, {}, {}
         if model and member:
             limit = (fleet := self.models[model].fleet).entities[member].silence_limit
             entity.silence_limit = limit if np.isfinite(limit) and not fleet.is_shared else None

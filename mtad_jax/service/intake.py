@@ -10,7 +10,7 @@ import numpy as np
 from mtad_jax.online.events import ANOMALY, SILENT, UNKNOWN_ENTITY, Event, Tracker, severity
 from mtad_jax.pipeline.conditions import unknown_entity
 from mtad_jax.report.reasons import how_long
-from mtad_jax.service import explaining, verdicts
+from mtad_jax.service import accepting, explaining
 from mtad_jax.service.arrivals import Arrival
 from mtad_jax.service.config import LOOKBACK_SECONDS
 from mtad_jax.service.entity_registry import EntityRegistry
@@ -25,16 +25,6 @@ from mtad_jax.support.clocks import is_date
 
 _SNAPSHOT_ROWS = 100
 _WARMING_ROWS, _WARMING_MARGIN = 200, 50
-
-
-def _are_accepted(entity: Entity, results: Results, conditions: Sequence[Event]) -> np.ndarray:
-    """Marks the rows that alert only for what a verdict has made normal."""
-    is_high = results.score > results.threshold
-    accepted = is_high & np.isin(results.targets, entity.accepted.get(ANOMALY, []))[results.contribution.argmax(1)]
-    for condition in conditions:
-        rows = slice(condition.raised, condition.end + 1)
-        accepted[rows] |= ~is_high[rows] & (next(iter(condition.tally), "") in entity.accepted.get(condition.kind, ()))
-    return accepted
 
 
 class Intake:
@@ -77,8 +67,8 @@ class Intake:
         channels = [set(event.tally) for event in tracker.events]
         if results and results.is_anomaly.any():
             severities, alerts = severity(results.score, results.threshold), results.is_anomaly
-            if entity.accepted:
-                alerts = alerts & ~_are_accepted(entity, results, conditions)
+            if entity.accepted or entity.followed:
+                alerts = alerts & ~accepting.are_accepted(entity, results, conditions)
             tracker.follow_alerts(alerts, severities, results.contribution, results.targets)
         tracker.follow_conditions(found for found in conditions if self._is_real(entity, found, repeats))
         for event, before in itertools.zip_longest(tracker.events, channels):
@@ -124,7 +114,7 @@ class Intake:
             entity.ratio = float(results.score[-1] / max(results.threshold[-1], 1e-30))
             self._health.rows_scored += count
         if entity.followed:
-            verdicts.follow_accepted(registry, entity, count, self.interval)
+            accepting.follow_change(registry, entity, count, self.interval)
         # Staggered, so that no step pays for the whole fleet's.
         if (first + entity.id) // _SNAPSHOT_ROWS != (entity.next_row + entity.id) // _SNAPSHOT_ROWS:
             registry.take_snapshot(entity)

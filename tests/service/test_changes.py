@@ -45,7 +45,8 @@ def test_new_normal_ends_the_event_at_once_and_the_next_fault_is_seen(serve, sit
     assert alertmanager.take()[-1]["annotations"]["ended"]
     service = serve(merge_gap=3).wind_on(120, at_once=4)
     assert strong(service) == [("a", metric)] and service.events()[0]["verdict"] == "new-normal"
-    assert strong(service.wind_on(8, at_once=8)) == [("a", metric)] * 2
+    last = service.events()[-1]["id"]
+    assert found(service.wind_on(8, at_once=8), after=last) == [("a", "anomaly", metric)]
 
 
 def test_a_verdict_can_be_taken_back_and_never_hides_a_later_fault_of_other_channels(serve, site):

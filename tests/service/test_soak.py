@@ -126,6 +126,7 @@ def test_sixty_days(start, alertmanager, clock, inline_fits, tmp_path):
     changes, several = add_lasting_changes(site)
     faults = add_faults(site, add_outages(site), changes + several)
     alerts, ends, sizes, fits, troubled_hours = [], {}, [], collections.Counter(), 0
+    events = {}
     with site.serving():
         options = {"prometheus": site.url, "query": list(METRICS), "step": f"{STEP}s", "share_by": "deployment"}
         options |= {"alertmanager": [alertmanager.url], "merge_gap": 5, "max_entities": 9}
@@ -151,10 +152,10 @@ def test_sixty_days(start, alertmanager, clock, inline_fits, tmp_path):
             site.requests.clear()
             alertmanager.requests.clear()
             if hour % 24 == 0:
+                events |= {event["id"]: event for event in service.events()}
                 sizes.append(megabytes(tmp_path / "state"))
         fits += service.health.fits
 
-    events = {event["id"]: event for event in service.events()}
     notified = collections.defaultdict(list)
     for alert in alerts:
         began = datetime.datetime.fromisoformat(alert["startsAt"]).timestamp()

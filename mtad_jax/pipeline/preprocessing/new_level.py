@@ -53,6 +53,18 @@ def _next_gain(moments: np.ndarray, gain: np.ndarray, auto: Constants) -> np.nda
     return np.where(np.square(best - gain) * variance > (1 - auto.gain) * _left_by(moments, gain)[1], best, gain)
 
 
+def least_squares(state: Arrays, rows: int) -> Arrays:
+    """Each level and its gain, from the latest block alone, which has so many `rows`. A doubtful gain is shrunk."""
+    moments = np.moveaxis(state["means"][:, -1], 1, 0).astype(float)
+    residual, pattern, _, products, pattern_squares = moments
+    variance = np.maximum(pattern_squares - pattern**2, 0) + 1e-6
+    best = (products - residual * pattern) / variance
+    doubt = 4 * np.maximum(_left_by(moments, best)[1], 0) / (max(rows - 2, 0.01) * variance) + (rows < 4)
+    gain = best * best**2 / (best**2 + doubt + 1e-12)
+    has_level = state["level"] != 0
+    return {"level": _left_by(moments, gain)[0] * has_level, "gain": gain * has_level}
+
+
 def _scatter(
     away: np.ndarray, variances: np.ndarray, level: np.ndarray, is_line: np.ndarray, auto: Constants
 ) -> np.ndarray:
@@ -126,8 +138,8 @@ def make_step(settings: Settings) -> Step:
         away = residuals[:, -1] - level - gain * state["means"][:, -1, 1]
         was_back = (np.abs(residuals[:, -1]) < np.abs(away)) & (state["unseen"] < auto.grace * majority[:, None])
         unseen = np.where(closed, np.where(was_back | (level * after[0] == 0), 0, state["unseen"] + 1), state["unseen"])
-        # Rows that are back had no offset to lose, and a line that goes on is no move.
-        moved = (after[0] - level) * ~was_back * (slope * after[2] == 0)
+        # Rows that are back had no offset to lose, and neither a line that goes on nor a slight correction is a move.
+        moved = (after[0] - level) * ~was_back * (slope * after[2] == 0) * (np.abs(after[0] - level) > unit[:, None])
         return state | dict(zip(_CHANGE, after, strict=True)) | {"unseen": unseen.astype(np.int32), "moved": moved}
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:

@@ -46,6 +46,8 @@ class Poller:
     def _begin(self, newest: int) -> int:
         """The latest steps are scored and not learnt, so that a fault that is under way isn't taken for normal."""
         first = newest - min(_LOOK_BACK_STEPS, self._source.history_steps // 10)
+        if (known := self._registry.events.latest_second()) is not None:  # as in a rebuilt store, whose events stay
+            first = min(max(first, self._source.step_at(known)), newest - 1)
         with self._registry.changing():
             self._registry.outbox.set_news_from(self._source.time_of(newest))
             self._registry.database.set_note("first_fit_until", None if self._registry.models.given else first)

@@ -24,6 +24,9 @@ class EventLog:
     def open_ones(self) -> list[StoredEvent]:
         return self._where("closed_at IS NULL ORDER BY id")
 
+    def latest_second(self) -> float | None:
+        return self._database.run("SELECT max(last) FROM events").fetchone()[0]
+
     def since(self, entity: str, seconds: float) -> list[StoredEvent]:
         """Those that reach that time, in the order in which they began."""
         return self._where("entity = ? AND last >= ? ORDER BY start", entity, seconds)

@@ -44,7 +44,7 @@ class Entity:
     has_ended: bool = False  # it has gone, which is no alert. It is kept for its charts, and in case it returns
     unread_until: float = 0.0  # when the queries for its channels last failed, which is no silence of its own
     accepted: dict[str, list[str]] = field(default_factory=dict)  # by kind: channels that a verdict has made normal
-    followed: list[int] = field(default_factory=list)  # the first row of a change that a verdict accepted, and its own
+    followed: dict[str, Any] = field(default_factory=dict)  # a change that a verdict accepted within the last day
 
 
 @dataclass

@@ -42,7 +42,7 @@ ALTER TABLE entities ADD COLUMN fitted_at REAL;
 ALTER TABLE entities ADD COLUMN has_ended INTEGER DEFAULT 0;
 ALTER TABLE entities ADD COLUMN unread_until REAL DEFAULT 0;
 ALTER TABLE entities ADD COLUMN accepted TEXT DEFAULT '{}';
-ALTER TABLE entities ADD COLUMN followed TEXT DEFAULT '[]';
+ALTER TABLE entities ADD COLUMN followed TEXT DEFAULT '{}';
 UPDATE entities SET fitted_at = (SELECT value FROM notes WHERE name = 'refitted_at') WHERE model IS NOT NULL;
 ALTER TABLE events ADD COLUMN verdict TEXT;
 ALTER TABLE events ADD COLUMN incident INTEGER;
