@@ -48,7 +48,7 @@ class Runner:
         self._names = list(dict.fromkeys(members))
         self._members = {name: index for index, name in enumerate(self._names)}
         self._pipeline, self._params = fleet.pipeline(self._names, is_tuning)
-        self.maintenance, self._first_threshold = Maintenance.of(fleet), functools.cache(fleet.first_threshold)
+        self.maintenance, self.first_threshold = Maintenance.of(fleet), functools.cache(fleet.first_threshold)
         self.slots, self._views = dict[str, int](), dict[tuple[int, ...], tuple[slice | np.ndarray, ByStep, ByStep]]()
         self._free, self._member_of, self._state = list[int](), np.zeros(0, int), self._initial(np.zeros(1, int))
 
@@ -210,5 +210,5 @@ class Runner:
         for name in ("seconds", "values"):
             clock[name][slots[has_rows]] = getattr(whole, name)[ends[has_rows]]
         advance(int(skipped.sum()))
-        thresholds = np.array([self._first_threshold(self._member_at(name)) for name in entities])
+        thresholds = np.array([self.first_threshold(self._member_at(name)) for name in entities])
         return with_rows_skipped(scored, whole, skipped, thresholds)

@@ -1,6 +1,7 @@
 """Runs models over rows in tiles of a fixed size, so that memory doesn't grow with rows x window."""
 
 import functools
+import mmap
 import operator
 import threading
 from collections import defaultdict
@@ -25,7 +26,7 @@ _WORTH_OPTIMISING = 2**16  # bytes of parameters, from which a closed form gains
 _ROWS_A_CALL, _TILES_A_CALL, _VALUES_A_CALL = 2048, (8, 256), 2**22  # on each device
 _PAGE_SIZES, _BYTES_A_PAGE = (1, 64, 512), 2**27
 _ROWS_WORTH_THREADS = 32
-_ALIGNMENT = 64
+_ALIGNMENT, _WORTH_MAPPING = 64, 2**18  # bytes
 # Every core runs a tick's program at once, so handing one of its small steps to another thread only costs.
 _SINGLE_ROW_OPTIONS = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
@@ -71,8 +72,17 @@ def _applier(model: Model) -> Compiled:
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """XLA reads such an array where it lies, and copies any other."""
-    raw = np.zeros(int(np.prod(shape)) * dtype.itemsize + _ALIGNMENT, np.uint8)
+    if (size := int(np.prod(shape)) * dtype.itemsize) >= _WORTH_MAPPING:
+        # A page is mostly padding, which the allocator might clear, and so make resident.
+        return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype).reshape(shape)
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
     return raw[-raw.ctypes.data % _ALIGNMENT :][: len(raw) - _ALIGNMENT].view(dtype).reshape(shape)
+
+
+@functools.lru_cache(maxsize=16)
+def _buffer(thread: int, shape: tuple[int, ...]) -> np.ndarray:
+    """For a thread's tiles. A service has a hundred scorers, and they share these."""
+    return _aligned_zeros(shape, np.dtype(np.float32))
 
 
 class FleetScorer:
@@ -83,7 +93,7 @@ class FleetScorer:
     """
 
     def __init__(self, model: Model, weights: Sequence[Params], entities: int, tile: int | None = None) -> None:
-        self.model, self._weights, self._of_thread = model, list(weights), threading.local()
+        self.model, self._weights = model, list(weights)
         self._pages: dict[tuple[int, int], Params] = {}
         fitting = max(_BYTES_A_PAGE // max(nbytes(weights[0]), 1), 1)
         self._page_size = min(fitting, next((size for size in _PAGE_SIZES if size >= entities), _PAGE_SIZES[-1]))
@@ -121,9 +131,8 @@ class FleetScorer:
     def _call(self, size: int, tiles: Sequence[_Tile], errors: Sequence[np.ndarray]) -> None:
         """Fills `errors` in for tiles of one size, whose members share a page."""
         config, capacity = self.model.config, 1 if size == len(tiles) == 1 else self._capacity(size)
-        buffers, shape = vars(self._of_thread), (self._devices * capacity, config.window + size, config.channels)
-        if (rows := buffers.get(str(shape))) is None:
-            rows = buffers[str(shape)] = _aligned_zeros(shape, np.dtype(np.float32))
+        shape = self._devices * capacity, config.window + size, config.channels
+        rows = _buffer(threading.get_ident(), shape)
         members, positions, windows, firsts = zip(*tiles, strict=True)
         span = np.arange(shape[1])  # a short tile repeats its last row
         padded = [given if len(given) == shape[1] else given.take(span, 0, mode="clip") for given in windows]

@@ -43,9 +43,13 @@ def is_of_metrics(channel: str, metrics: Iterable[str]) -> bool:
 
 def series_key(query: Query, labels: Mapping[str, str], by: Sequence[str]) -> str:
     """What a series is called within its entity, whatever other series there are."""
-    hidden = (*by, *(() if query.name else ("__name__",)))
-    shown = sorted(item for item in labels.items() if item[0] not in hidden)
-    return json.dumps([metric_name(query, labels), shown], separators=(",", ":"))
+    return _key(query, tuple([item for item in labels.items() if item[0] not in by]))
+
+
+@functools.lru_cache(maxsize=8192)
+def _key(query: Query, labels: tuple[tuple[str, str], ...]) -> str:
+    shown = sorted(item for item in labels if query.name or item[0] != "__name__")
+    return json.dumps([metric_name(query, dict(labels)), shown], separators=(",", ":"))
 
 
 def _parts(key: str) -> tuple[str, dict[str, str]]:

@@ -1,6 +1,7 @@
 """Decides when to fit, and swaps the models in as they come."""
 
 import collections
+import gc
 import shutil
 import time
 from dataclasses import dataclass, field
@@ -143,6 +144,7 @@ class Refitter:
         if not self._waiting:
             self._health.ready = self._health.ready or run.fitted > 0
             self._registry.models.release(self._registry.models_in_use())
+            gc.collect()  # a model's steps refer to each other
             return_freed_memory()
 
     def _postpone(self, run: _Run, message: dict[str, Any]) -> None:

@@ -20,6 +20,7 @@ from mtad_jax.service.prometheus.connections import Unavailable, brief
 from mtad_jax.service.prometheus.gaps import Gap, Gaps
 from mtad_jax.service.prometheus.range_queries import Page, RangeQueries
 from mtad_jax.support.clocks import HOUR
+from mtad_jax.support.machine import return_freed_memory
 
 _ENTITIES_AT_ONCE = 100
 _LOOK_BACK_STEPS = 120
@@ -204,5 +205,6 @@ class Poller:
         self._store(page)
         if page.last >= newest:
             silence.check_at_step(source.time_of(page.last), self._blind_until)
+        return_freed_memory()
         self._health.step_seconds = time.monotonic() - started
         return True

@@ -130,7 +130,7 @@ class RangeQueries:
             series, table, more_holes = self._series(query, first, last)
             holes += more_holes
             for labels, readings in zip(series, table, strict=True):
-                owner = tuple(str(labels.get(label, "")) for label in source.by)
+                owner = tuple([str(labels.get(label, "")) for label in source.by])
                 if source.share_by:
                     groups[owner] = {name: labels[name] for name in source.share_by if name in labels} | groups.get(
                         owner, {}

@@ -37,15 +37,15 @@ def models_folder(config: ServiceConfig) -> Path:
     return config.state / MODELS
 
 
-def _lighten(fleet: Fleet) -> None:
-    """Lets go of what its runner has a copy of, and of what only other settings read. A large fleet's is a gigabyte."""
-    method = fleet.settings.scoring.method
-    for name, fitted in fleet.entities.items():
+def _lighten(model: StoredModel) -> None:
+    """Lets go of what was needed only to make its runner. For a thousand entities that is over half a gigabyte."""
+    for name, fitted in model.fleet.entities.items():
+        model.runner.first_threshold(name)  # which it remembers
         steps = {
             step: {key: array for key, array in arrays.items() if key != "week:profile"}
             for step, arrays in fitted.steps.items()
         }
-        fleet.entities[name] = fitted._replace(params=None, steps=steps, references={method: fitted.references[method]})
+        model.fleet.entities[name] = fitted._replace(params=None, steps=steps, references={})
 
 
 def reading_options(config: ServiceConfig) -> ReadOptions:
@@ -111,7 +111,7 @@ class ModelStore:
         if name not in self._open:
             model = self._open[name] = self._opened(name, models_folder(self._config) / name)
             model.runner.maintenance = self.maintenance
-            _lighten(model.fleet)
+            _lighten(model)
         return self._open[name]
 
     def given_member(self, entity: str) -> str | None:
