@@ -2,7 +2,7 @@
 
     python benchmarks/service.py
 
-It takes about forty minutes, on Linux. A stand-in for Prometheus runs on the same cores, and its memory isn't counted.
+It takes about half an hour, on Linux. A stand-in for Prometheus runs on the same cores, and its memory isn't counted.
 """
 
 import argparse
@@ -123,7 +123,7 @@ def measure(folder: Path, entities: int, channels: int, step: int, days: int) ->
 
 
 def table(results: dict[str, Any]) -> str:
-    cells = "{phase}|{seconds:,.0f}|{step_seconds:.1f} / {worst_step_seconds:.1f}|{peak_mb:,.0f}|{disk_mb:,.0f}|"
+    cells = "{phase}|{seconds:,.0f}|{step_seconds:.2f} / {worst_step_seconds:.2f}|{peak_mb:,.0f}|{disk_mb:,.0f}|"
     cells += "{healthz_median_ms:.0f} / {healthz_worst_ms:,.0f}"
     headings = ["Phase", "Seconds", "Seconds a step, median / worst", "Peak memory, MB", "Disk, MB"]
     rows = [cells.format(**phase).split("|") for phase in results["phases"]]

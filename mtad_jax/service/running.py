@@ -1,5 +1,6 @@
 """Puts the service's parts together, and runs them until the process is told to stop."""
 
+import gc
 import os
 import socket
 import sqlite3
@@ -33,7 +34,6 @@ from mtad_jax.service.store.model_store import ModelStore, require_settings_suit
 from mtad_jax.service.store.records import StoredEvent
 from mtad_jax.service.store.recovery import mark_damaged, open_store
 from mtad_jax.service.upkeep import Upkeep
-from mtad_jax.support.machine import return_freed_memory
 from mtad_jax.support.progress import log
 
 _IDLE_SECONDS, _STORE_RETRY_SECONDS = 0.1, 5.0
@@ -60,12 +60,13 @@ class Service:
         require_settings_suit(config)
         self.health, self._lock, self._url, models = Health(), threading.RLock(), url, ModelStore(config)
         self._database, self._telling = open_store(config), list[threading.Thread]()
+        self._is_running = False
         self._assemble(config, token, models)
 
     def _assemble(self, config: ServiceConfig, token: str | None, models: ModelStore) -> None:
         health, source, database = self.health, config.source, self._database
-        self.config, self.registry = config, (registry := EntityRegistry(config, database, models, self._lock))
-        resuming.reconcile(registry)
+        resuming.reconcile(registry := EntityRegistry(config, database, models, self._lock))
+        self.config, self.registry, self._token = config, registry, token
         self.intake = intake = Intake(registry, health)
         self.poller = Poller(source, registry, intake, health) if source else None
         self.backfiller = Backfiller(source, registry, intake, health) if source else None
@@ -106,31 +107,37 @@ class Service:
         return has_stepped or bool(self.backfiller and self.backfiller.work()) or has_fitted
 
     def _start_telling(self) -> None:
+        self._is_running = True
         self._telling = [_in_background(notifier.keep_telling) for notifier in self.notifiers]
 
-    def reload(self, read: Callable[[], ServiceConfig]) -> None:
-        """Settings that are refused leave the old ones in force."""
-        try:
-            config = read()
-            token, models = token_for(config), reloading.checked(self.config, config, self._database)
-        except (InputError, OSError) as error:
-            self.health.fail(SETTINGS, f"the new settings are refused, and the old ones stay in force: {error}")
-            return
-        was_telling = bool(self._telling)
-        for notifier in self.notifiers:
-            notifier.is_wanted = False
-        for thread in self._telling:
-            thread.join()
+    def _change_to(self, config: ServiceConfig, token: str | None, models: ModelStore) -> None:
+        notifiers = self.notifiers
         with self._lock:
             if self.backfiller:
                 self.backfiller.stop()
             self.refitter.stop()
-            self.health.keep_only((PROMETHEUS, STORE, FIT))
             self._assemble(config, token, models)
-            if was_telling:
+            for notifier in notifiers:
+                notifier.is_wanted = False
+            for thread in self._telling:
+                thread.join()
+            self.health.keep_only((PROMETHEUS, STORE, FIT))
+            if self._is_running:
                 self._start_telling()
-            return_freed_memory()
+            gc.collect()  # the old models go before the new ones come
             self.warm_up()
+
+    def reload(self, read: Callable[[], ServiceConfig]) -> None:
+        """Settings that are refused leave the old ones in force, and unchanged ones don't disturb a fit."""
+        try:
+            config = read()
+            token, models = token_for(config), reloading.checked(self.config, config, self._database)
+            given = {store.given and store.given.name for store in (models, self.registry.models)}
+            if (config, token) != (self.config, self._token) or len(given) > 1:
+                self._change_to(config, token, models)
+        except (InputError, OSError, StoreFailed) as error:
+            self.health.fail(SETTINGS, f"the new settings are refused, and the old ones stay in force: {error}")
+            return
         self.health.succeed(SETTINGS)
         log.info("the settings are reloaded")
 

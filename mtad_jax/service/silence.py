@@ -43,10 +43,9 @@ class Silence:
         registry, self._unread_since = self._registry, since
         with registry.changing():
             for entity in registry.watched:
-                channels = registry.models[entity.model].fleet.channels if entity.model else ()
-                if not self._open_one(entity) and (
-                    metrics is None or all(is_of_metrics(name, metrics) for name in channels)
-                ):
+                channels = registry.models[entity.model].fleet.channels if entity.model else [""]
+                is_unread = metrics is None or all(is_of_metrics(name, metrics) for name in channels)
+                if is_unread and not self._open_one(entity):
                     entity.unread_until = until
                     registry.save(entity)
 
@@ -129,7 +128,7 @@ class Silence:
             dated = {
                 entity.name: clock for entity in entities if is_date(clock := entity.highest_clock or entity.clock or 0)
             }
-            sending = (entity.name for entity in entities if entity.next_row and not self._open_one(entity))
+            sending = (one.name for one in self._registry.watched if one.next_row and not self._open_one(one))
             fleet_clock = median_clock([dated[name] for name in sending if name in dated])
             for entity in entities:
                 unheard, quiet = now - max(entity.heard_at, self._started), 0.0

@@ -7,9 +7,9 @@ from mtad_jax.service.config import ServiceConfig
 
 _FEWEST_KEPT, _MOST_KEPT, _MOST_KEPT_TO_FIT, _UNTIMED_KEPT = 500, 20_000, 100_000, 5000
 # Bytes, for the default detector with weekly seasons in every channel.
-_SERVICE, _FIT = 550e6, 700e6
-_A_MODEL, _A_MODELS_CHANNEL, _A_STATES_CHANNEL = 80e3, 33e3, 3e3
-_A_KEPT_ROW, _A_KEPT_READING, _A_READING_OF_HISTORY = 150, 25, 8.6
+_SERVICE, _FIT = 400e6, 680e6
+_A_MODEL, _A_MODELS_CHANNEL, _A_STATES_CHANNEL = 60e3, 36e3, 4e3
+_A_KEPT_ROW, _A_KEPT_READING, _A_READING_OF_HISTORY = 150, 26, 10
 
 
 class Needs(NamedTuple):

@@ -10,7 +10,7 @@ from mtad_jax.service.config import Query, Source
 from mtad_jax.service.entity_registry import EntityRegistry
 from mtad_jax.service.health import Health
 from mtad_jax.service.prometheus.connections import Unavailable
-from mtad_jax.service.prometheus.gaps import Gaps
+from mtad_jax.service.prometheus.gaps import forget_gaps
 from mtad_jax.service.prometheus.range_queries import Page, RangeQueries
 from mtad_jax.service.store.database import Database
 
@@ -58,8 +58,7 @@ def _start_afresh(registry: EntityRegistry, health: Health) -> None:
         registry.forget_groups(registry.groups)
         for name in ("cursor", "expected", "changed_metrics"):
             database.set_note(name, None)
-        assert registry.config.source
-        Gaps(registry.config.source, database).clear()
+        forget_gaps(database)
         note_source(registry.config.source, database)
     health.ready = bool(registry.models.given)
     kept = f"Until they are there, {state / EARLIER_STATE} has the earlier ones, for --state."

@@ -171,8 +171,6 @@ def test_sixty_days(start, alertmanager, clock, inline_fits, tmp_path):
                 int(alert["annotations"]["event"]),
             )
         )
-    for cause, found in notified.items():
-        print(cause, *found, sep="\n    ")
     # Noise alone passes the threshold now and then, as it does for `mtad detect`. Such an alert is weak and brief.
     by_chance = [events[number] for _, _, _, number in notified[None]]
     assert len(by_chance) <= 8 and all(
@@ -195,9 +193,8 @@ def test_sixty_days(start, alertmanager, clock, inline_fits, tmp_path):
     assert service.metric("mtad_model_age_seconds", entity="shifts") < 1.1 * DAY
     assert service.metric("mtad_steps_owed") == 0 and len(service.registry.entities) < 15
     (memory, disk), (last_memory, last_disk) = np.median(sizes[28:33], axis=0), np.median(sizes[-5:], axis=0)
-    print(
-        f"faults {len(faults)}, fits {fits}, memory {memory:.0f} to {last_memory:.0f} MB, disk {disk:.1f} to {last_disk:.1f} MB"
-    )
+    print(f"{len(faults)} faults, {len(by_chance)} alerts by chance, {fits}")
+    print(f"memory: {memory:.0f} to {last_memory:.0f} MB; disk: {disk:.1f} to {last_disk:.1f} MB")
     assert last_memory < 1.05 * memory and last_disk < 1.05 * disk
 
 

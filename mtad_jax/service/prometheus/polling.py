@@ -4,6 +4,7 @@ While nothing later can be read, it waits, and so loses nothing. Otherwise it wa
 and leaves a gap for `backfilling.py`.
 """
 
+import collections
 import time
 
 import numpy as np
@@ -15,9 +16,8 @@ from mtad_jax.service.config import Query, Source
 from mtad_jax.service.entity_registry import EntityRegistry
 from mtad_jax.service.health import ENTITIES, PROMETHEUS, Health, of_query
 from mtad_jax.service.intake import Intake
-from mtad_jax.service.prometheus.backfilling import gaps_of
 from mtad_jax.service.prometheus.connections import Unavailable, brief
-from mtad_jax.service.prometheus.gaps import Gap, Gaps
+from mtad_jax.service.prometheus.gaps import Gap, change_gaps
 from mtad_jax.service.prometheus.range_queries import Page, RangeQueries
 from mtad_jax.support.clocks import HOUR
 from mtad_jax.support.machine import return_freed_memory
@@ -37,7 +37,7 @@ class Poller:
         self._source, self._registry, self._intake, self._health = source, registry, intake, health
         self.cursor: int | None = registry.database.note("cursor")
         self._queries = RangeQueries(source, health.notice, have_worked=self.cursor is not None)
-        self._gaps, known = Gaps(source, registry.database), registry.database.note("metrics") or {}
+        known = registry.database.note("metrics") or {}
         self._queries.metrics |= {query: set(known[query.title]) for query in source.queries if query.title in known}
         self._blind_until, self._retry_at = time.time(), 0.0  # before this, Prometheus may not have been scraping
         self._tries, self._passed_over = 0, set[Query]()  # the queries that failed at the cursor
@@ -82,7 +82,7 @@ class Poller:
             if last and arrival.seconds[-1] - last > (len(arrival.seconds) + 0.5) * source.step:
                 steps = np.rint(np.r_[last, arrival.seconds] / source.step).astype(int)
                 for index in np.flatnonzero(np.diff(steps) > 1).tolist():
-                    gaps.append(Gap(int(steps[index]) + 1, int(steps[index + 1]) - 1, entities=[arrival.entity]))
+                    gaps.append(Gap.of_entity(arrival.entity, int(steps[index]) + 1, int(steps[index + 1]) - 1))
         return fresh, gaps
 
     def _metrics_of(self, query: Query) -> set[str]:
@@ -101,9 +101,12 @@ class Poller:
         registry, silence = self._registry, self._intake.silence
         self._excuse(page)
         arrivals, gaps = self._new_rows(self._watched(page))
-        if self.cursor is not None and (gaps := gaps_of(page.holes) + gaps):
+        # Where all queries were empty, the entities' gaps say the same.
+        empty = collections.Counter(hole[1:3] for hole in page.holes if not hole.error)
+        gaps += [Gap.of_hole(hole) for hole in page.holes if hole.error or empty[hole[1:3]] < len(self._source.queries)]
+        if self.cursor is not None and gaps:
             with registry.changing():
-                self._health.lose_steps(self._gaps.change(gaps))
+                self._health.lose_steps(change_gaps(self._source, registry.database, gaps))
         if arrivals:
             silence.note_fleet(np.concatenate([arrival.seconds for arrival in arrivals]), self._source.step)
         # Entities of one model are scored together.

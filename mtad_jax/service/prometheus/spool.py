@@ -52,6 +52,8 @@ class Spool:
     def lacking(self) -> list[tuple[int, int, bool]]:
         """Forgets what is too old. Gives the ranges to pull, newest first, and whether each was refused before."""
         with self._connection:
+            # An empty page may have been a store's fault, and costs little to ask for again.
+            self._connection.execute("DELETE FROM pages WHERE NOT EXISTS (SELECT 1 FROM parts WHERE page = first)")
             self._drop_pages("last < ?", self.first)
             self._connection.execute(
                 "DELETE FROM layouts WHERE NOT EXISTS (SELECT 1 FROM parts WHERE layout = layouts.id)"

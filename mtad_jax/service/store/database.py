@@ -115,7 +115,8 @@ def require_sound(connection: sqlite3.Connection) -> None:
 
 
 def unusable(path: Path, error: Exception) -> InputError:
-    if isinstance(error, sqlite3.OperationalError) and not str(error).startswith(("no such", "Could not decode")):
+    is_of_content = type(error) is sqlite3.DatabaseError or str(error).startswith(("no such", "Could not decode"))
+    if isinstance(error, sqlite3.Error) and not is_of_content:
         return InputError(f"can't use {path}: {error}. Check its disk, and make room.")
     advice = "Restore it from a copy, by giving --state a folder that `mtad backup` wrote, or choose a new --state."
     return Damaged(f"can't use {path}: {error}. {advice}")

@@ -1,5 +1,6 @@
 """The service over a Prometheus whose clock the test winds on."""
 
+import json
 import shutil
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from mtad_jax import Detector, InputError
 from mtad_jax.cli.main import main
 from mtad_jax.service.fitting import refitting
-from tests.helpers import assert_close, waves
+from tests.helpers import ROOT, assert_close, waves
 from tests.service.conftest import Clock, Running
 from tests.service.fakes import FakePrometheus
 from tests.service.samples import SMALL
@@ -241,3 +242,25 @@ def test_a_damaged_model_is_fitted_again_and_the_service_goes_on(resume, hosts, 
         not service.health.ready
         and [(one.model, one.fit_at) for one in service.registry.entities.values()] == [(None, 0)] * 2
     )
+
+
+def test_a_folder_of_version_1_goes_on_with_its_models_and_its_open_alert(
+    start, hosts, prometheus, alertmanager, clock, inline_fits, tmp_path
+):
+    """dd04a6a wrote it half an hour after its first fit, and then gave the expected scores."""
+    folder = ROOT / "tests/fixtures/service-1-following"
+    then = json.loads((folder / "expected.json").read_text())
+    shutil.copytree(folder / "state", tmp_path / "state")
+    hosts["a"][PAST + 20 : PAST + 45, 1] += 2
+    clock.now += 1800
+    service = start(prometheus=prometheus.url, alertmanager=[alertmanager.url], refit="2h", **OPTIONS).settle()
+    assert all(old.items() <= new.items() for old, new in zip(then["events"], service.events(), strict=True))
+    service.notifiers[0].tell(clock.now)
+    assert [alert["labels"] for alert in alertmanager.take()] == then["labels"]
+    wind_on(service, clock, 30, at_once=30)
+    for name, scores in then["scores"].items():
+        assert_close(service.stored(name)[2].score[-40:], np.array(scores), 1e-3)
+    assert service.metric("mtad_model_age_seconds", entity="a") == 3600 and not service.health.fits
+    assert service.http.post("/api/v1/events/1/verdict", json={"verdict": "real"}).json()["verdict"] == "real"
+    wind_on(service, clock, 70, at_once=70)
+    assert service.metric("mtad_model_age_seconds", entity="a") == 0 and len(service.events()) == 1

@@ -63,11 +63,12 @@ def test_scoring_goes_on_around_a_long_fault_and_its_rows_are_scored_when_they_c
     assert {alert["labels"]["entity"] for alert in alertmanager.take()} == {"a", "b"}
 
 
-def test_rows_that_one_hosts_agent_sends_late_are_scored(serve, site):
+def test_rows_that_an_agent_sends_late_are_scored(serve, site):
     site.rows("a", "heat", at(3), at(6))[:] += 25
-    site.outages.append(Outage("empty", (0, at(14)), (at(1), at(10)), entities=("a",)))
+    site.outages.append(Outage("empty", (0, at(14)), (at(1), at(8)), entities=("a",)))
+    site.outages.append(Outage("empty", FOR_EVER, (at(1), at(10)), entities=("b",)))  # which never come
     assert not (service := serve().wind_on(12, at_once=2)).events()
-    assert found(service.wind_on(8, at_once=2)) == [("a", "anomaly", "heat")]
+    assert found(service.wind_on(20, at_once=2)) == [("a", "anomaly", "heat")]
 
 
 @pytest.mark.parametrize(("kind", "metrics"), [("too large", ("heat",)), (400, METRICS), (500, ("heat",))])
