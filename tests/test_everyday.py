@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from scipy.signal import lfilter
 
@@ -314,3 +315,13 @@ def test_the_noise_of_busy_hours_is_no_monthly_peak():
     }
     fleet = Detector().fit(shops).fleet_
     assert not any("monthly" in terms_of(fitted.steps["expectation"]) for fitted in fleet.entities.values())
+
+
+def test_office_hours_that_are_multiplied_with_their_noise_alert_once():
+    seconds = 1_750_032_000 + 600.0 * np.arange(21 * 144)
+    is_open = (seconds % 86_400 >= 9 * 3600) & (seconds % 86_400 < 17 * 3600)
+    values = np.random.default_rng(0).normal(size=(len(seconds), 2)) + np.outer(20 + 40 * is_open, [1, 0])
+    values[15 * 144 :, 0] *= 1.6
+    rows = pl.DataFrame(values, ["load", "other"]).with_columns(time=seconds)
+    result = Detector(patience="1d").fit(rows[: 14 * 144]).detect(rows[14 * 144 :])
+    assert result.is_anomaly[144:288].mean() > 0.9 and not result.is_anomaly[400:].any()

@@ -67,6 +67,7 @@ def accept(runner: Runner, entity: str, latest: RowBatch, rows: np.ndarray, blam
     channels that raised it. Without it, no further level is accepted, and those that are get estimated anew.
     """
     steps, params, state, position = runner.parts_of(entity)
+    auto = runner.fleet.settings.auto
     values, first = latest.values[:, None], np.maximum(position - len(latest.values), 0)
     block, after = Block(first, values, np.isfinite(values), latest.seconds[:, None], latest.texts[:, None]), {}
     for name, step in steps.items():
@@ -76,12 +77,10 @@ def accept(runner: Runner, entity: str, latest: RowBatch, rows: np.ndarray, blam
             continue
         if name == _LEVEL:
             lasting = _as_if_lasting(step, params[name], state[name], block, rows)
-            after[name] = _new_levels(state[name], lasting | least_squares(lasting, len(rows)), blamed)
+            after[name] = _new_levels(state[name], lasting | least_squares(lasting, len(rows), auto), blamed)
         elif name == _HABIT:
             lasting = _as_if_lasting(step, params[name], state[name], block, rows)
-            after[name] = _merged(
-                _is_unusual(block.residual[rows], runner.fleet.settings.auto.far), lasting, state[name]
-            )
+            after[name] = _merged(_is_unusual(block.residual[rows], auto.far), lasting, state[name])
         if name in after:  # with blocks that never end, these rows don't count twice
             block = step.step(params[name], after[name], _with_blocks_of(block, FOR_EVER))[1]
         else:

@@ -64,6 +64,8 @@ class Block:
     mode: np.ndarray = _UNSET  # (time, entity): whether a machine that has two modes is in the second
     season: np.ndarray = _UNSET  # the part of the readings that their mode, trend, seasons and new normal explain
     pattern: np.ndarray = _UNSET  # the part of `season` that comes back every day or week
+    pattern_low: np.ndarray = _UNSET  # the ends between which it was chosen, since a step in it may be early or late
+    pattern_high: np.ndarray = _UNSET
     widening_line: np.ndarray = _UNSET  # (time, entity, 3, channel): how `widening` follows `season`
     widening: np.ndarray = _UNSET  # the factor on a channel's spread at that expected value
     spread: np.ndarray = _UNSET  # how much of a reading makes one unit of `deviation`

@@ -20,7 +20,7 @@ from mtad_jax.service.prometheus.range_queries import Page, RangeQueries
 from mtad_jax.service.prometheus.silences import read_silences
 from mtad_jax.service.prometheus.spool import require_few_channels
 from mtad_jax.service.resuming import require_usable_state
-from mtad_jax.service.store.database import require_known_version
+from mtad_jax.service.store.database import Damaged, require_known_version, require_sound, unusable
 from mtad_jax.service.store.model_store import ModelStore, require_settings_suit
 from mtad_jax.service.store.schema import FILE
 from mtad_jax.settings import alerts_in
@@ -41,14 +41,17 @@ def _of_state(config: ServiceConfig) -> Iterator[str]:
     if not (path := config.state / FILE).exists():
         yield f"State         {config.state} is new."
         return
+    # A running service has its log beside the file. Otherwise SQLite mustn't put one there.
+    mode = "mode=ro" if path.with_name(f"{FILE}-shm").exists() else "immutable=1"
     try:
-        # Read as if nothing could change it, since SQLite would otherwise put files beside it.
-        with contextlib.closing(sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)) as store:
+        with contextlib.closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as store:
             require_known_version(path, store.execute("PRAGMA user_version").fetchone()[0])
+            require_sound(store)
             notes = store.execute("SELECT value FROM notes WHERE name = 'source'").fetchall()
-    except sqlite3.Error:
-        yield f"State         {config.state} is in use or damaged, so it wasn't read."
-        return
+    except sqlite3.Error as error:
+        failure = unusable(path, error)
+        rebuilds = " A start would set it aside, and rebuild it." * bool(config.source and isinstance(failure, Damaged))
+        raise InputError(f"{failure}{rebuilds}") from error
     before = json.loads(notes[0][0]) if notes else None
     source_change.require_same_kind(config.source, before, config.state)
     is_other = config.source and before and before != config.source.identity
@@ -103,11 +106,8 @@ def _of_source(config: ServiceConfig, source: Source, models: ModelStore) -> Ite
     each = f"{min(widths):,} to {max(widths):,}" if min(widths) < max(widths) else f"{max(widths):,}"
     yield f"Channels      {each} for each entity, and {sum(widths):,} in all ({listing(every, 5)})"
     if source.share_by:
+        source_change.require_groups(source, page)
         counts = collections.Counter(groups)
-        require(
-            any(counts),
-            f"no series has the label {','.join(source.share_by)}. Keep it in a query, or change --share-by.",
-        )
         yield f"Groups        {len(counts.keys() - {None}):,}, and {counts[None]:,} entities with models of their own"
     models_of = {
         name if group is None else (group,): width for name, group, width in zip(names, groups, widths, strict=False)

@@ -6,7 +6,7 @@ import json
 import sqlite3
 import threading
 import time
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from mtad_jax.service.store.outbox import Outbox
 from mtad_jax.service.store.records import Entity, StoredEvent
 from mtad_jax.service.store.row_log import RowLog
 from mtad_jax.support.stopping import uninterrupted
+from mtad_jax.support.trees import Arrays
 
 _MOST_REPLAYED = 2000  # rows, where there is no snapshot
 _FORERUNNERS = 3  # of a group's new member, so that one odd member is outvoted
@@ -116,6 +117,10 @@ class EntityRegistry:
         others = [other for other in self.entities.values() if other.model == entity.model and other.next_row]
         others = sorted(others, key=lambda other: (-(other.last or 0), -other.next_row))[:_FORERUNNERS]
         states = [scorer.state for other in others if other is not entity and (scorer := self.scorer(other))]
+        self.hand_on(states, entity)
+
+    def hand_on(self, states: Sequence[Arrays], entity: Entity) -> None:
+        """Gives a group's member the changes that most of those other members' states have accepted."""
         if states and (scorer := self.scorer(entity)):
             scorer.restore(adapting.inherited(scorer.state, states))
             self.take_snapshot(entity)

@@ -21,9 +21,9 @@ from mtad_jax.service.silence import Silence
 from mtad_jax.service.sizing import rows_kept
 from mtad_jax.service.store.records import Entity, StoredEvent
 from mtad_jax.service.store.row_log import Results
-from mtad_jax.support.clocks import is_date
+from mtad_jax.support.clocks import HOUR, is_date
 
-_SNAPSHOT_ROWS = 100
+_SNAPSHOT_ROWS, _LONGEST_UNREAD = 100, 6 * HOUR
 _WARMING_ROWS, _WARMING_MARGIN = 200, 50
 
 
@@ -34,6 +34,7 @@ class Intake:
         self.interval = registry.models.interval
         self._rows_kept = rows_kept(self._config, self.interval)
         self.unread: Collection[str] = ()  # the metrics whose queries gave nothing for some of the rows at hand
+        self.were_missing: list[StoredEvent] = []  # for the poller, since their readings may yet come
         self.note_changed_queries()
 
     def note_changed_queries(self) -> None:
@@ -60,13 +61,22 @@ class Intake:
             return condition.kind != SILENT
         return (condition.rows - 2) * self._config.source.step > LOOKBACK_SECONDS
 
+    def _are_unread(self, entity: Entity, results: Results, conditions: Sequence[Event]) -> np.ndarray | bool:
+        """Marks the rows in which an open event's channel can't be read. For some hours, that is no recovery."""
+        event = self._registry.open_of(entity, ANOMALY) if self.unread else None
+        if not (event and event.channels and (name := event.channels[0]) in results.channels):
+            return False
+        rows = max((found.rows for found in conditions if found.kind == "missing" and name in found.tally), default=0)
+        is_brief = rows * (self.interval or 0) <= _LONGEST_UNREAD and is_of_metrics(name, self.unread)
+        return np.isnan(results.readings[:, results.channels.index(name)]) & is_brief
+
     def _track(self, entity: Entity, dates: np.ndarray, outcome: Outcome) -> Iterator[StoredEvent]:
         """The events that were open or have begun, with their times, and closed if they are over."""
         first, (results, conditions, repeats) = entity.next_row, outcome
         tracker = Tracker(self._registry.open.get(entity.name, []), first, self._config.merge_gap)
         channels = [set(event.tally) for event in tracker.events]
-        if results and results.is_anomaly.any():
-            severities, alerts = severity(results.score, results.threshold), results.is_anomaly
+        if results and (alerts := results.is_anomaly | self._are_unread(entity, results, conditions)).any():
+            severities = severity(results.score, results.threshold)
             if entity.accepted or entity.followed:
                 alerts = alerts & ~accepting.are_accepted(entity, results, conditions)
             tracker.follow_alerts(alerts, severities, results.contribution, results.targets)
@@ -93,6 +103,8 @@ class Intake:
         elif scorer and explaining.is_due(event):
             explaining.explain(self._registry.rows, entity, scorer, event)
         self._registry.record(event)
+        if event.kind == "missing" and event.closed_at is not None and self._config.source:
+            self.were_missing.append(event)
 
     def _take(
         self, entity: Entity, arrival: Arrival, dates: np.ndarray, scored: Outcome | None = None

@@ -6,6 +6,7 @@ import numpy as np
 
 from mtad_jax.online import adapting
 from mtad_jax.online.events import ANOMALY, TOGETHER, find_events, severity
+from mtad_jax.report.incidents import main_channels
 from mtad_jax.service.arrivals import Arrival
 from mtad_jax.service.entity_registry import EntityRegistry
 from mtad_jax.service.intake import Intake
@@ -30,10 +31,11 @@ def score_late(registry: EntityRegistry, intake: Intake, arrival: Arrival, start
     assert results
     given = results.is_anomaly, severity(results.score, results.threshold), results.contribution, results.targets
     near = (TOGETHER + registry.config.merge_gap) * (intake.interval or 0)
-    known = [other for other in registry.events.since(entity.name, seconds[0]) if other.kind == ANOMALY]
+    known = [other for other in registry.events.since(entity.name, seconds[0]) if other.kind == ANOMALY and other.blame]
     for found in find_events(*given, merge_gap=registry.config.merge_gap):
         began, ended = seconds[[found.start, found.end]].tolist()
-        is_known = any(other.start_time - near <= ended and began <= other.end_time + near for other in known)
+        alike = (other for other in known if found.channels[0] in main_channels(other.blame))
+        is_known = any(other.start_time - near <= ended and began <= other.end_time + near for other in alike)
         if is_known or ended < start or began > end:
             continue
         rows = slice(max(found.start - _ROWS_AROUND, found.end - _MOST_STORED, 0), found.end + _ROWS_AROUND)

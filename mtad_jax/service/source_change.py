@@ -44,7 +44,14 @@ def tried(source: Source, before: list[Any]) -> Page:
         raise InputError("the queries give no series with the labels of --by. Check both.")
     if not page.arrivals:
         raise Unavailable("the queries give no series now, so the changed settings can't be tried yet.")
+    require_groups(source, page)
     return page
+
+
+def require_groups(source: Source, page: Page) -> None:
+    has_any = any(label in arrival.labels for arrival in page.arrivals for label in source.share_by)
+    advice = "Keep it in a query, or change --share-by."
+    require(has_any or not source.share_by, f"no series has the label {','.join(source.share_by)}. {advice}")
 
 
 def _start_afresh(registry: EntityRegistry, health: Health) -> None:

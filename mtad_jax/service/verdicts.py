@@ -50,13 +50,23 @@ def _with_its_group(registry: EntityRegistry, event: StoredEvent) -> list[Stored
     return [event, *(other for other in others if other and other.incident == event.incident)]
 
 
+def _tell_its_group(registry: EntityRegistry, event: StoredEvent) -> None:
+    """In a rollout the other members change later, or hand the change on to those that replace them."""
+    entity = registry.entities.get(event.entity)
+    if entity and entity.member == SHARED and event.kind == ANOMALY and (scorer := registry.scorer(entity)):
+        state = scorer.state
+        for other in registry.watched:
+            if other.model == entity.model and not (other.followed or registry.open_of(other, ANOMALY)):
+                registry.hand_on([state], other)
+
+
 def give(registry: EntityRegistry, number: int, verdict: str | None) -> StoredEvent:
     """None takes a verdict back."""
     with registry.changing():
         if not (found := registry.events.find(1, id=number)):
             raise NoSuchEvent(f"there is no event {number}, or it is no longer kept. GET /api/v1/events lists them.")
         event = registry.as_in_memory(found[0])
-        if verdict == event.verdict:
+        if verdict == (earlier := event.verdict):
             return event
         for judged in _with_its_group(registry, event) if verdict == NEW_NORMAL else [event]:
             entity, changed = registry.entities.get(judged.entity), [judged]
@@ -72,4 +82,6 @@ def give(registry: EntityRegistry, number: int, verdict: str | None) -> StoredEv
                 registry.record(one)
             if entity:
                 registry.save(entity)
+        if NEW_NORMAL in (verdict, earlier):
+            _tell_its_group(registry, event)
     return event

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mtad_jax.service.fitting import rebasing
-from tests.service.small_site import OPTIONS, STEPS_A_DAY, at, found, judge, strong
+from tests.service.small_site import OPTIONS, STEPS_A_DAY, at, found, judge, strong, wind_on
 
 
 @pytest.mark.slow
@@ -47,6 +47,16 @@ def test_new_normal_ends_the_event_at_once_and_the_next_fault_is_seen(serve, sit
     assert strong(service) == [("a", metric)] and service.events()[0]["verdict"] == "new-normal"
     last = service.events()[-1]["id"]
     assert found(service.wind_on(8, at_once=8), after=last) == [("a", "anomaly", metric)]
+
+
+def test_a_verdict_at_night_holds_for_office_hours_that_are_multiplied(start, site, clock, inline_fits):
+    site.machines = {"a": (machine := site.machines["a"])}
+    hours = (machine.first + np.arange(len(machine.values))) % STEPS_A_DAY / 6
+    machine.values[:, 0] = machine.values[:, 2][::-1] - 40 + 40 * ((hours >= 9) & (hours < 17))
+    site.rows("a", "load", at(30))[:] *= 1.6  # at about 20:00
+    service, clock.now = start(prometheus=site.url, **OPTIONS).settle(), at(40)
+    judge(service, service.settle().events()[-1], "new-normal")
+    assert strong(wind_on(service, clock, 2 * STEPS_A_DAY, 6)) == [("a", "load")]
 
 
 def test_a_verdict_can_be_taken_back_and_never_hides_a_later_fault_of_other_channels(serve, site):

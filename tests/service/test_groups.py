@@ -49,6 +49,16 @@ def test_a_groups_change_is_accepted_once_for_all_its_members_and_their_successo
     assert not service.events(open="true")
 
 
+def test_a_verdict_on_a_rollouts_first_pod_holds_for_the_later_ones(serve, site):
+    site.add("pod-10", -1, 20, app="api")
+    for old, new, step in (("pod-8", "first", 2), ("pod-9", "second", 20), ("pod-10", "third", 36)):
+        replace(site, old, new, step, app="api")
+        site.rows(new, "memory", 0)[:] += 20
+    service = serve().wind_on(8, at_once=8)
+    judge(service, service.events()[0], "new-normal")
+    assert strong(service.wind_on(48, at_once=4)) == [("first", "memory")]
+
+
 def test_events_with_one_cause_share_an_incident_label(serve, site, alertmanager, clock):
     for name, metric, first in (
         ("a", "heat", 2),

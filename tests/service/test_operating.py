@@ -178,6 +178,20 @@ def test_a_damaged_store_is_set_aside_and_rebuilt(serve, site, tmp_path, damage,
     assert service.metric("mtad_store_rebuilt_timestamp_seconds") > 0
 
 
+def test_a_rebuilt_store_keeps_an_accepted_change_and_check_finds_the_damage(serve, site, settings, tmp_path, capsys):
+    site.rows("a", "memory", at(2))[:] += 20
+    service = serve().wind_on(8, at_once=8)
+    judge(service, service.events()[0], "new-normal")
+    service.registry.database.run("PRAGMA wal_checkpoint(TRUNCATE)")
+    shutil.copytree(tmp_path / "state", state := tmp_path / "copy", ignore=shutil.ignore_patterns("*-wal", "*-shm"))
+    _overwritten(state / "service.sqlite", 0.6)
+    settings()
+    with pytest.raises(SystemExit, match="2"):
+        main(["serve", "--config", str(tmp_path / "mtad.toml"), "--state", str(state), "--check"])
+    assert "A start would set it aside" in capsys.readouterr().err
+    assert len(serve(state=state, retire="1h").wind_on(10, at_once=5).events()) == 1
+
+
 def test_the_cap_on_events_spares_those_that_a_refit_needs(serve, site, monkeypatch):
     monkeypatch.setattr(event_log, "_MOST_KEPT", 1)
     for first in (2, 20, 40):

@@ -40,7 +40,8 @@ def add_lasting_changes(site):
     """Each with the time for which it may alert."""
     site.rows("shifts", "heat", at(6.3))[:] += 14
     site.rows("shifts", "memory", at(41.6))[:] -= 20
-    site.rows("grows", "load", at(18.6))[:] *= 1.8
+    site.rows("grows", "load", at(19.6))[:] *= 1.8
+    site.rows("grows", "heat", at(36.3))[:] *= 1.5
     site.rows("recovers", "memory", at(12.2), at(13.1))[:] += 15
     for day in range(30, DAYS):
         site.rows("gains-a-job", "memory", at(day + 0.4), at(day + 0.4) + HOUR)[:] += 20
@@ -49,9 +50,9 @@ def add_lasting_changes(site):
         site.rows(pod, "memory", at(24.5))[:] += 12
     once = [
         Planted(name, at(day), at(day) + 1.3 * PATIENCE)
-        for name, day in (("shifts", 6.3), ("shifts", 41.6), ("recovers", 12.2))
+        for name, day in (("shifts", 6.3), ("shifts", 41.6), ("recovers", 12.2), ("grows", 36.3))
     ]
-    once.append(Planted("grows", at(18.6), at(18.6) + 2 * HOUR))
+    once.append(Planted("grows", at(19.6), at(19.6) + 2 * HOUR))
     return once, [Planted("gains-a-job", at(30.4), at(33.6)), *(Planted(pod, at(24.5), at(25.3)) for pod in pods)]
 
 
@@ -145,7 +146,7 @@ def test_sixty_days(start, alertmanager, clock, inline_fits, tmp_path):
             alertmanager.down = any(at(day) <= clock.now < at(day) + 3 * HOUR for day in (15.1, 50.1))
             service.notifiers[0].tell(clock.now)
             alerts += firings(alertmanager, clock.now, ends)
-            for event in service.events(entity="grows", open="true") if 18.6 < hour / 24 < 18.7 else ():
+            for event in service.events(entity="grows", open="true") if 19.6 < hour / 24 < 19.7 else ():
                 service.http.post(f"/api/v1/events/{event['id']}/verdict", json={"verdict": "new-normal"})
             troubled_hours += bool(service.health.problems)
             assert not service.health.unwatched

@@ -200,28 +200,30 @@ def make_step(settings: Settings) -> Step:
 
     def of_week(
         params: Arrays, state: Arrays, block: Block, left: np.ndarray, clock: np.ndarray
-    ) -> tuple[Arrays, np.ndarray]:
-        def expected(slots: np.ndarray) -> np.ndarray:
+    ) -> tuple[Arrays, np.ndarray, np.ndarray, np.ndarray]:
+        """The state's changes, the pattern, and the lowest and the highest that it could have been."""
+
+        def expected(slots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             low, high = ends = look_up(params, "week", slots)
             if block.holiday.any():
                 later = np.nan_to_num((on_sunday(clock) - clock) / DAY).round().astype(int) * params["slots"]
                 found = holidays.bounds(under("holidays", params), look_up(params, "week", slots + later), ends)
                 low, high = np.where(block.holiday[..., None], found, ends)
-            return np.where(np.isnan(left), (low + high) / 2, between(left, low, high))
+            return np.where(np.isnan(left), (low + high) / 2, between(left, low, high)), low, high
 
         grid, is_changing = Grid(params["slots"], params["origin"]), changing(params, state, block)
         after = searched(params, state, block, left, slots := grid.slot_of(clock)) | {"last_second": block.seconds[-1]}
         if not (is_changing | state["changed"]).any():
-            return after, expected(slots)
+            return after, *expected(slots)
         changed = np.logical_or.accumulate(is_changing) | state["changed"]
         shifted = np.array(
-            [expected(slots), *(expected(grid.slot_of(clock + shift)) for shift in clock_changes.SHIFTS[1:])]
+            [expected(slots)[0], *(expected(grid.slot_of(clock + shift))[0] for shift in clock_changes.SHIFTS[1:])]
         )
         misses = np.nan_to_num(left - shifted) / np.where(params["noise"] > 0, params["noise"], np.inf)
         misfit = np.square(clipped(misses, settings.auto.wild)).transpose(1, 2, 0, 3) * changed[..., None, None]
         given = state["misfit"], misfit, is_changing, block.interval[0], settings.auto.gain
         sums, best = clock_changes.best_shift(*given)
-        return after | {"misfit": sums, "changed": changed[-1]}, np.choose(best, shifted)
+        return after | {"misfit": sums, "changed": changed[-1]}, (pattern := np.choose(best, shifted)), pattern, pattern
 
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         season, mode, after = np.zeros(block.readings.shape), np.zeros(block.seconds.shape, bool), dict(state)
@@ -247,7 +249,8 @@ def make_step(settings: Settings) -> Step:
         if "week" in params:
             growth = _growth(params["swell"], since) if "swell" in params else 1
             left = (block.readings - season - params["centre"]) / growth
-            changes, pattern = of_week(params, state, block, left, clock)
+            changes, pattern, low, high = of_week(params, state, block, left, clock)
+            block = block.replace(pattern_low=low * growth, pattern_high=high * growth)
             season, after = season + (pattern := pattern * growth), after | changes
         return after, block.replace(season=season, pattern=pattern, mode=mode)
 

@@ -1,7 +1,7 @@
 """A channel's new normal: a change that outlasts the patience moves its expectation, and no other's.
 
 Such a change has a `level`. Where they explain more, it also has a `gain` on the channel's pattern and a `slope`.
-A channel without a pattern may have more `noise` at its new level.
+A channel may also have more `noise` at its new level.
 """
 
 import numpy as np
@@ -38,6 +38,11 @@ def with_accepted(block: Block, change: np.ndarray, centre: np.ndarray) -> Block
     return block.replace(season=season, accepted=accepted, scaled=scaled, widening=widening)
 
 
+def _moments(left: np.ndarray, pattern: np.ndarray) -> np.ndarray:
+    """(time, entity, moment, channel)."""
+    return np.array([left, pattern, left * left, left * pattern, pattern * pattern]).transpose(1, 2, 0, 3)
+
+
 def _left_by(moments: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the variance of what a `gain` leaves of the residual."""
     residual, pattern, squares, products, pattern_squares = moments
@@ -53,14 +58,14 @@ def _next_gain(moments: np.ndarray, gain: np.ndarray, auto: Constants) -> np.nda
     return np.where(np.square(best - gain) * variance > (1 - auto.gain) * _left_by(moments, gain)[1], best, gain)
 
 
-def least_squares(state: Arrays, rows: int) -> Arrays:
+def least_squares(state: Arrays, rows: int, auto: Constants) -> Arrays:
     """Each level and its gain, from the latest block alone, which has so many `rows`. A doubtful gain is shrunk."""
     moments = np.moveaxis(state["means"][:, -1], 1, 0).astype(float)
     residual, pattern, _, products, pattern_squares = moments
     variance = np.maximum(pattern_squares - pattern**2, 0) + 1e-6
     best = (products - residual * pattern) / variance
     doubt = 4 * np.maximum(_left_by(moments, best)[1], 0) / (max(rows - 2, 0.01) * variance) + (rows < 4)
-    gain = best * best**2 / (best**2 + doubt + 1e-12)
+    gain = best * best**2 / (best**2 + doubt + 1e-12) * (variance > auto.floor**2)
     has_level = state["level"] != 0
     return {"level": _left_by(moments, gain)[0] * has_level, "gain": gain * has_level}
 
@@ -75,9 +80,17 @@ def _scatter(
 
 
 def _next_change(
-    moments: np.ndarray, change: np.ndarray, least: np.ndarray, majority: np.ndarray, auto: Constants
+    moments: np.ndarray,
+    change: np.ndarray,
+    least: np.ndarray,
+    majority: np.ndarray,
+    widening: np.ndarray,
+    auto: Constants,
 ) -> np.ndarray:
-    """From some channels' (moment, channel, block) means. A new level is `least` from the last, and from 0."""
+    """From some channels' (moment, channel, block) means. A new level is `least` from the last, and from 0.
+
+    `widening` has the (number, channel) lines from a level to a factor on the spread.
+    """
     level, gain, slope, _ = change
     means, variances = _left_by(moments, gain[:, None])
     # The mean is within one deviation of the median, so most of such a block's rows have left the level.
@@ -93,9 +106,12 @@ def _next_change(
     # A median lags behind growth that has begun or ended since training, and a line doesn't.
     end, rise, left, noise = recent.line(_left_by(moments, new_gain[:, None])[0])
     is_line = left < np.where(slope != 0, auto.gain, np.maximum(auto.unexplained**0.5, np.minimum(noise, auto.gain)))
-    # The spread of a channel with a pattern follows its expected value, by the line that training showed.
+    means, variances = _left_by(moments, new_gain[:, None])
     scatter = _scatter(means - level[:, None], variances, np.abs(level), is_line, auto)
-    wider = auto.tolerance * np.maximum(scatter * auto.far / least - 1, 0) * ~moments[-1].any(-1)
+    # The spread of a channel with a pattern already follows its expected value, by the line that training showed.
+    widened = np.maximum(widening_at(widening, level) / widening_at(widening, 0 * level), 1)
+    wider = auto.tolerance * np.maximum(scatter * auto.far / (least * widened) - 1, 0)
+    wider *= ~moments[-1].any(-1) | (new_gain > 0)  # what has multiplied a pattern may have multiplied its noise
     after = np.array([np.where(is_line, end, level), new_gain, rise * is_line, wider])
     return after * (np.abs(level) > least)
 
@@ -120,7 +136,8 @@ def make_step(settings: Settings) -> Step:
         changes = dict.fromkeys((*_CHANGE, "moved"), zero) | {"unseen": zero.astype(np.int32)}
         return recent.initial((entities, _MOMENTS, *shape), settings) | changes
 
-    def after_a_block(state: Arrays, ended: np.ndarray, unit: np.ndarray, majority: np.ndarray) -> Arrays:
+    def after_a_block(params: Arrays, state: Arrays, block: Block, ended: np.ndarray) -> Arrays:
+        unit, majority = params["unit"], block.patience.majority
         before, residuals = np.array([state[name] for name in _CHANGE]), state["means"][:, :, 0]
         (level, gain, slope, _), closed, least = before, ended[:, None], auto.far * unit
         may_change = closed & ((level != 0) | (np.abs(recent.median(residuals, majority)) > least[:, None]))
@@ -128,13 +145,15 @@ def make_step(settings: Settings) -> Step:
             return state
         (entity, _, channel), after = np.nonzero(may_change), before.copy()
         moments = state["means"].transpose(2, 0, 3, 4, 1)[:, may_change].astype(float)
+        widening = block.widening_line[0][entity, :, channel].T.copy()
+        widening[1] *= params["size"][entity, channel]
         given = (
             moments,
             before[:, may_change],
             least[entity, channel],
             np.broadcast_to(majority, unit.shape)[entity, channel],
         )
-        after[:, may_change] = _next_change(*given, auto)
+        after[:, may_change] = _next_change(*given, widening, auto)
         away = residuals[:, -1] - level - gain * state["means"][:, -1, 1]
         was_back = (np.abs(residuals[:, -1]) < np.abs(away)) & (state["unseen"] < auto.grace * majority[:, None])
         unseen = np.where(closed, np.where(was_back | (level * after[0] == 0), 0, state["unseen"] + 1), state["unseen"])
@@ -145,7 +164,7 @@ def make_step(settings: Settings) -> Step:
     def step(params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, Block]:
         relative, unit, mode = block.spread / params["size"], params["unit"], block.mode.astype(int)
         left, pattern = (block.deviation - params["centre"]) * relative, block.pattern / params["size"]
-        moments = np.array([left, pattern, left * left, left * pattern, pattern * pattern]).transpose(1, 2, 0, 3)
+        moments = _moments(left, pattern)
         known = block.known[:, :, None] & (mode[..., None] == np.arange(state["level"].shape[1]))[..., None]
         offsets, moves, entities = np.zeros(left.shape), np.zeros(left.shape, np.float32), np.arange(len(unit))
         (size, majority), noisier = block.patience, np.ones(left.shape)
@@ -154,6 +173,15 @@ def make_step(settings: Settings) -> Step:
                 level, gain, slope, noise, unseen = (state[name][entities, mode[rows]] for name in (*_CHANGE, "unseen"))
                 into = (np.arange(rows.start, rows.stop)[:, None] + block.position)[..., None] % size + 0.5
                 change = level + gain * pattern[rows] + slope * into / size
+                # Beside a step of the pattern, the change decides which side of it a reading is on.
+                if block.pattern_low.size:
+                    ends = (end[rows] / params["size"] for end in (block.pattern_low, block.pattern_high))
+                    nearer = between(pattern[rows] + (left[rows] - change) / np.maximum(1 + gain, auto.floor), *ends)
+                    shift = (nearer - pattern[rows]) * (level != 0) * block.known[rows]
+                    change, moments[rows] = (
+                        change + (1 + gain) * shift,
+                        _moments(left[rows] - shift, pattern[rows] + shift),
+                    )
                 either = _new_or_old(left[rows], change, auto.far * unit * relative[rows])
                 offsets[rows] = np.where(unseen < auto.grace * majority, either, change)
                 noisier[rows] += noise * (offsets[rows] != 0)
@@ -161,7 +189,7 @@ def make_step(settings: Settings) -> Step:
                 moves[rows.start] = state["moved"][entities, mode[rows.start]] / relative[rows.start]
                 state = state | {"moved": np.zeros_like(state["moved"])}
             state = state | recent.added(state, moments[rows, :, :, None], known[rows, :, None], ended)
-            state = after_a_block(state, ended, unit, majority) if ended.any() else state
+            state = after_a_block(params, state, block, ended) if ended.any() else state
         block = block.replace(moves=moves, noisier=noisier)
         return state, with_accepted(block, offsets * params["size"], params["centre"]) if offsets.any() else block
 

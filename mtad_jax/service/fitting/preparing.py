@@ -101,7 +101,11 @@ class Preparation:
                 other.start for other in self._changes if other.start > change.last and index in other.channels(columns)
             ]
             after = usable & (self._seconds > change.last) & (self._seconds < min(later, default=np.inf))
-            if (undone := rebasing.undone_after(channels[index], before, during, after)) is None:
+            if change.has(NEW_NORMAL) and after.sum() < rebasing.ROWS_FOR_A_GAIN:  # as when a fit couldn't wait
+                rebasing.rebase(
+                    channels[index], change.start, before, after | (during & (self._seconds >= change.start))
+                )
+            elif (undone := rebasing.undone_after(channels[index], before, during, after)) is None:
                 rebasing.rebase(channels[index], change.start, before, after)
             else:
                 usable &= ~self._between(change.start, undone + ROWS_BEFORE_ALERT * self._interval)

@@ -16,7 +16,7 @@ from mtad_jax.support.clocks import DAY
 from mtad_jax.support.constants import Constants
 
 _SLOT_SECONDS, _ROWS_A_SLOT = 1800.0, 5  # at least
-_FEWEST_ROWS = 10
+_FEWEST_ROWS, ROWS_FOR_A_GAIN = 10, 100
 _TAIL = 0.01
 
 
@@ -83,13 +83,15 @@ def _slopes(channel: Channel, before: np.ndarray, after: np.ndarray) -> tuple[fl
     parts = [sorted_rows(rows) for rows in (before, after)]
     earlier, later = (float(fit_slopes(values[:, None], seconds, Constants())[0]) for values, seconds in parts)
     values, seconds = parts[1]
+    if len(values) < ROWS_FOR_A_GAIN or not np.ptp(seconds):
+        return earlier, earlier
     return earlier, later or (earlier and float(np.polyfit(seconds - seconds[0], values, 1)[0]))
 
 
 def rebase(channel: Channel, start: float, before: np.ndarray, after: np.ndarray) -> None:
     """Moves and stretches the rows until `start`, so that those `before` match those `after`, hour for hour."""
     before, after = (rows & ~np.isnan(channel.values) for rows in (before, after))
-    if min(before.sum(), after.sum()) < _FEWEST_ROWS or not np.ptp(channel.seconds[after]):
+    if before.sum() < _FEWEST_ROWS or not after.any():
         return
     is_old, since = channel.seconds < start, channel.seconds - start
     earlier, later = _slopes(channel, before, after)
@@ -98,7 +100,7 @@ def rebase(channel: Channel, start: float, before: np.ndarray, after: np.ndarray
     was, now = (
         pattern[after].var() + _variance((level - pattern)[rows]) for pattern, rows in ((old, before), (new, after))
     )
-    gain = (now / was) ** 0.5 if was > 0 else 1.0
+    gain = (now / was) ** 0.5 if was > 0 and after.sum() >= ROWS_FOR_A_GAIN else 1.0
     moved = new[after].mean() + gain * (level - old[after].mean()) + since * later
     if channel.values[before | after].min() >= 0:
         moved = np.maximum(moved, 0)

@@ -38,7 +38,11 @@ class Backfiller:
             page = queries.page(step, step)
             if gap.query is not None and not (page.refused if gap.was_refused else page.holes):
                 return True
-            ends = (gap.entities.get(arrival.entity, (0, 0)) for arrival in page.arrivals)
+            ends = (
+                gap.entities.get(arrival.entity, (0, 0))
+                for arrival in page.arrivals
+                if len(gap.seconds_filled(arrival))
+            )
             if any(first <= step <= last for first, last in ends):
                 return True
         return False
@@ -63,7 +67,7 @@ class Backfiller:
                 with registry.changing():
                     times = source.time_of(start), source.time_of(end)
                     self._health.rows_scored += score_late(registry, self._intake, arrival, *times)
-                absent = np.setdiff1d(np.arange(start, end + 1), np.rint(arrival.seconds / source.step))
+                absent = np.setdiff1d(np.arange(start, end + 1), np.rint(gap.seconds_filled(arrival) / source.step))
                 lacking |= {name: absent[[0, -1]].tolist()} if len(absent) and gap.entities else {}
                 yield
         inside = (hole._replace(first=max(hole.first, gap.first), last=min(hole.last, gap.last)) for hole in holes)
@@ -74,7 +78,9 @@ class Backfiller:
             for query in (source.queries if gap.query else ())
             for was_refused in (False, True)
         ]
-        self._settle(gap, left + [Gap.of_entity(name, *ends) for name, ends in lacking.items()], others)
+        self._settle(
+            gap, left + [Gap.of_entity(name, start, end, gap.channel) for name, (start, end) in lacking.items()], others
+        )
 
     def _fill(self, gap: Gap) -> _Task:
         entities = [self._registry.entities[name] for name in gap.entities if name in self._registry.entities]

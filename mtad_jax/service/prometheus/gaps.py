@@ -5,7 +5,11 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from mtad_jax.service.arrivals import Arrival
 from mtad_jax.service.config import Source
+from mtad_jax.service.naming import as_channels
 from mtad_jax.service.prometheus.asking import Hole
 from mtad_jax.service.store.database import Database
 from mtad_jax.support.clocks import DAY
@@ -26,6 +30,7 @@ class Gap:
     query: str | None = None
     entities: dict[str, list[int]] = dataclasses.field(default_factory=dict)
     was_refused: bool = False  # and not merely empty
+    channel: str | None = None  # if only this one was absent from the entities' rows
     tries: int = 0
     due: float = 0.0
     noted_at: float = 0.0
@@ -35,16 +40,26 @@ class Gap:
         return cls(hole.first, hole.last, hole.query.title, was_refused=hole.error is not None, noted_at=time.time())
 
     @classmethod
-    def of_entity(cls, entity: str, first: int, last: int) -> "Gap":
-        return cls(first, last, entities={entity: [first, last]}, noted_at=time.time())
+    def of_entity(cls, entity: str, first: int, last: int, channel: str | None = None) -> "Gap":
+        return cls(first, last, entities={entity: [first, last]}, channel=channel, noted_at=time.time())
 
     @property
     def steps(self) -> int:
         return self.last - self.first + 1
 
+    @property
+    def _kind(self) -> tuple:
+        return self.query, self.was_refused, self.channel
+
+    def seconds_filled(self, arrival: Arrival) -> np.ndarray:
+        """The times of the rows that have what it lacks."""
+        if self.channel is None:
+            return arrival.seconds
+        return arrival.seconds[np.isfinite(as_channels(arrival.columns, arrival.values, (self.channel,))[:, 0])]
+
     def can_take(self, other: "Gap") -> bool:
         shared = min(self.last, other.last) - max(self.first, other.first) + 1
-        if (self.query, self.was_refused) != (other.query, other.was_refused):
+        if self._kind != other._kind:
             return False
         if self.query is not None:
             return shared >= 0
@@ -54,7 +69,7 @@ class Gap:
 
     def without(self, tried: "Gap") -> Iterator["Gap"]:
         """What is left of it. It may have grown while it was being tried."""
-        if (self.query, self.was_refused) != (tried.query, tried.was_refused):
+        if self._kind != tried._kind:
             yield self
         elif self.query is None:
             left = {name: ends for name, ends in self.entities.items() if tried.entities.get(name) != ends}

@@ -85,6 +85,14 @@ class Poller:
                     gaps.append(Gap.of_entity(arrival.entity, int(steps[index]) + 1, int(steps[index + 1]) - 1))
         return fresh, gaps
 
+    def _gaps_in_channels(self) -> list[Gap]:
+        events, self._intake.were_missing, step_at = self._intake.were_missing, [], self._source.step_at
+        return [
+            Gap.of_entity(event.entity, step_at(event.start_time), step_at(event.end_time), channel)
+            for event in events
+            for channel in event.channels[:1]
+        ]
+
     def _metrics_of(self, query: Query) -> set[str]:
         return {query.name} if query.name else self._queries.metrics.get(query) or {query.promql.partition("{")[0]}
 
@@ -115,6 +123,8 @@ class Poller:
             with registry.changing():
                 self._intake.take(arrivals[start : start + _ENTITIES_AT_ONCE])
         with registry.changing():
+            if gaps := self._gaps_in_channels():
+                self._health.lose_steps(change_gaps(self._source, registry.database, gaps))
             silence.expect_given_fleet(self._source.time_of(page.first))
             registry.database.set_note("cursor", page.last)
             registry.database.set_note(

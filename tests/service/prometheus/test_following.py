@@ -263,4 +263,4 @@ def test_a_folder_of_version_1_goes_on_with_its_models_and_its_open_alert(
     assert service.metric("mtad_model_age_seconds", entity="a") == 3600 and not service.health.fits
     assert service.http.post("/api/v1/events/1/verdict", json={"verdict": "real"}).json()["verdict"] == "real"
     wind_on(service, clock, 70, at_once=70)
-    assert service.metric("mtad_model_age_seconds", entity="a") == 0 and len(service.events()) == 1
+    assert service.metric("mtad_model_age_seconds", entity="a") == 0 and not service.events(open="true")

@@ -71,6 +71,21 @@ def test_rows_that_an_agent_sends_late_are_scored(serve, site):
     assert found(service.wind_on(20, at_once=2)) == [("a", "anomaly", "heat")]
 
 
+def test_a_late_fault_is_neither_hidden_by_another_channels_nor_told_twice(serve, site):
+    site.rows("a", "heat", at(8), at(20))[:] += 25
+    site.rows("a", "load", at(12), at(14))[:] += 25
+    site.rows("b", "heat", at(1), at(30))[:] += 25
+    site.outages.append(Outage(422, (at(4), at(24)), (at(4), at(24)), ("heat",)))
+    events = found(serve().wind_on(36, at_once=2))
+    assert sorted(events) == [("a", "anomaly", "heat"), ("a", "anomaly", "load"), ("b", "anomaly", "heat")]
+
+
+def test_one_series_that_comes_late_is_scored(serve, site):
+    site.rows("a", "heat", at(3), at(6))[:] += 25
+    site.outages.append(Outage("empty", (0, at(22)), (at(1), at(16)), ("heat",), ("a",)))
+    assert found(serve().wind_on(44, at_once=2)) == [("a", "missing", "heat"), ("a", "anomaly", "heat")]
+
+
 @pytest.mark.parametrize(("kind", "metrics"), [("too large", ("heat",)), (400, METRICS), (500, ("heat",))])
 def test_a_step_that_always_fails_is_passed_over_and_at_last_given_up(serve, site, kind, metrics):
     site.outages.append(Outage(kind, FOR_EVER, (at(2), at(3)), metrics))
@@ -144,6 +159,7 @@ def test_only_a_bare_selector_gets_a_matcher(promql, narrowed):
         ({"query": ["load", "heat", "memroy"]}, "'memroy' gives no series"),
         ({"query": [*METRICS, "sum("]}, "parse error"),
         ({"by": "instnace"}, "labels of --by"),
+        ({"share_by": "ap"}, "no series has the label ap"),
     ],
 )
 def test_a_mistyped_start_changes_nothing(serve, options, message):
