@@ -99,7 +99,7 @@ def _service(folder: Path, flags: list[str]) -> Iterator[_Watched]:
             process.kill()
 
 
-def measure(folder: Path, entities: int, channels: int, step: int, days: int) -> list[dict[str, Any]]:
+def measure(folder: Path, entities: int, channels: int, step: int, rows: int) -> list[dict[str, Any]]:
     def fits(count: int) -> Callable[[dict[str, float]], bool]:
         return lambda metrics: (
             metrics['fits_total{result="success"}'] + metrics['fits_total{result="failure"}'] >= count
@@ -110,7 +110,7 @@ def measure(folder: Path, entities: int, channels: int, step: int, days: int) ->
 
     with stand_in(entities, _LONGEST_SECONDS) as url:
         flags = ["--prometheus", url, *(f"--query=metric_{channel}" for channel in range(channels))]
-        flags += ["--step", f"{step}s", "--history", f"{days}d"]
+        flags += ["--step", f"{step}s", "--history", f"{rows * step}s"]
         with _service(folder, [*flags, "--refit", f"{_CALM_STEPS * step}s"]) as service:
             phases = [service.phase("The first fit", fits(1))]
             phases.append(service.phase("Between fits", lambda metrics: metrics["fit_running"]))
@@ -132,7 +132,7 @@ def table(results: dict[str, Any]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    sizes = {"entities": 1000, "channels": 20, "step": 60, "days": 14}
+    sizes = {"entities": 1000, "channels": 20, "step": 60, "rows": 20_160}
     for name, default in sizes.items():
         parser.add_argument(f"--{name}", type=int, default=default, help=f"default {default}")
     parser.add_argument("--out", type=Path, default=Path("runs/service.json"))

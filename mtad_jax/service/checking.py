@@ -10,8 +10,9 @@ import time
 from collections.abc import Iterator
 
 from mtad_jax.errors import InputError, listing, require
-from mtad_jax.service import sizing, source_change
+from mtad_jax.service import sizing
 from mtad_jax.service.config import LOOKBACK_SECONDS, ServiceConfig, Source
+from mtad_jax.service.following import source_change
 from mtad_jax.service.http.listening import token_for
 from mtad_jax.service.naming import channels_of, fleet_labels
 from mtad_jax.service.prometheus.alerting import post_alerts

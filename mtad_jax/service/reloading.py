@@ -1,8 +1,8 @@
 """Tries new settings before a running service takes them."""
 
 from mtad_jax.errors import require
-from mtad_jax.service import source_change
 from mtad_jax.service.config import ServiceConfig
+from mtad_jax.service.following import source_change
 from mtad_jax.service.prometheus.alerting import post_alerts
 from mtad_jax.service.prometheus.connections import Connection
 from mtad_jax.service.prometheus.range_queries import RangeQueries

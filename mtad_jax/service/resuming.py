@@ -9,9 +9,9 @@ import numpy as np
 from mtad_jax.errors import InputError, require
 from mtad_jax.online.clock import RowBatch
 from mtad_jax.online.runner import Runner
-from mtad_jax.service import source_change
 from mtad_jax.service.config import ServiceConfig
 from mtad_jax.service.entity_registry import EntityRegistry
+from mtad_jax.service.following import source_change
 from mtad_jax.service.store.model_store import StoredModel, models_folder
 from mtad_jax.service.store.recovery import SET_ASIDE
 from mtad_jax.service.store.schema import FILE

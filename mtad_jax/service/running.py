@@ -18,6 +18,8 @@ from mtad_jax.service import reloading, resuming, verdicts
 from mtad_jax.service.config import ServiceConfig
 from mtad_jax.service.entity_registry import EntityRegistry, StoreFailed
 from mtad_jax.service.fitting.refitting import Refitter
+from mtad_jax.service.following.backfilling import Backfiller
+from mtad_jax.service.following.polling import Poller
 from mtad_jax.service.health import FIT, PROMETHEUS, SETTINGS, STORE, Health
 from mtad_jax.service.http.dashboard import Dashboard
 from mtad_jax.service.http.exposition import Exposition
@@ -27,8 +29,6 @@ from mtad_jax.service.http.receiving import Receiver
 from mtad_jax.service.http.routes import Writes, application
 from mtad_jax.service.intake import Intake
 from mtad_jax.service.prometheus.alerting import Notifier
-from mtad_jax.service.prometheus.backfilling import Backfiller
-from mtad_jax.service.prometheus.polling import Poller
 from mtad_jax.service.store.database import Damaged, unusable
 from mtad_jax.service.store.model_store import ModelStore, require_settings_suit
 from mtad_jax.service.store.records import StoredEvent

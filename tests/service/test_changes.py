@@ -59,6 +59,14 @@ def test_a_verdict_at_night_holds_for_office_hours_that_are_multiplied(start, si
     assert strong(wind_on(service, clock, 2 * STEPS_A_DAY, 6)) == [("a", "load")]
 
 
+def test_an_entity_that_never_stops_alerting_is_refitted_at_last(start, site, clock, inline_fits):
+    site.machines = {"a": site.machines["a"]}
+    site.rows("a", "memory", at(2))[:] += 20
+    site.rows("a", "memory", at(2))[::6] -= 60  # which keeps the level from being accepted
+    service = start(prometheus=site.url, **OPTIONS | {"refit": "1d", "history": "4d"}).settle()
+    assert wind_on(service, clock, 3 * STEPS_A_DAY, 72).metric("mtad_model_age_seconds", entity="a") == 0
+
+
 def test_a_verdict_can_be_taken_back_and_never_hides_a_later_fault_of_other_channels(serve, site):
     site.rows("a", "heat", at(2), at(5))[:] += 25
     site.rows("a", "memory", at(20))[:] += 25

@@ -71,6 +71,10 @@ class Routine(NamedTuple):
     episodes: list[Episode]
     kinds: np.ndarray
 
+    @property
+    def start(self) -> float:
+        return self.episodes[0].start
+
 
 def _chain(
     first: Episode, later: Sequence[Episode], kinds: np.ndarray, clock: Callable[[float], float]

@@ -48,9 +48,8 @@ class Examples:
         labels = {name: np.full(len(series.values), UNLABELLED) for name, series in table.entities.items()}
         dates = {member.arrival.entity: member.dates for member in members}
         for event in (event for event in judged if event.entity in dates):
-            labels[event.entity][table.entities[event.entity].place[rows_of(event, dates[event.entity])]] = _LABELS[
-                event.verdict or ""
-            ]
+            rows = table.entities[event.entity].place[rows_of(event, dates[event.entity])]
+            labels[event.entity][rows] = _LABELS[event.verdict or ""]
         parts = by_entity(traces_of(fleet, table, fleet.member_for, False, None, is_tuning=True), labels)
         self._parts += [part._replace(entity=len(self._parts) + part.entity) for part in parts]
         self._settings = [fleet.settings]

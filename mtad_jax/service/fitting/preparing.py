@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,26 +27,20 @@ def rows_of(event: StoredEvent, dates: np.ndarray, more_before: int = 0) -> slic
     return slice(max(int(inside[0]) - more_before, 0), int(inside[-1]) + 1) if len(inside) else slice(0, 0)
 
 
-class Past(NamedTuple):
-    """A subject, and its members' events. `history` is the seconds that a refit reads."""
-
-    subject: Subject
-    events: Sequence[StoredEvent]
-    settings: Settings
-    history: float
-
-
 class Preparation:
-    def __init__(self, past: Past) -> None:
-        self._past, self._members, self._auto = past, past.subject.members, past.settings.auto
+    """For a subject and its members' events. `history` is the seconds that a refit reads."""
+
+    def __init__(self, subject: Subject, events: Sequence[StoredEvent], settings: Settings, history: float) -> None:
+        self._subject, self._events, self._settings, self._history = subject, events, settings, history
+        self._members, self._auto = subject.members, settings.auto
         self._seconds = np.concatenate([member.dates for member in self._members])
         longest = max(self._members, key=lambda member: len(member.dates))
         self._interval = float(np.nan_to_num(median_step(longest.dates), nan=1.0))
         self._has_clock = not np.isnan(longest.arrival.seconds[0])
         self._patience_rows = functools.cache(
-            lambda name: rows_for(past.settings, name, np.array(self._interval if self._has_clock else np.nan))
+            lambda name: rows_for(settings, name, np.array(self._interval if self._has_clock else np.nan))
         )
-        self._episodes = find_episodes(past.events, lambda name: _ON_AND_OFF * min(self._patience(name), DAY))
+        self._episodes = find_episodes(events, self._pause)
         self._changes = [episode for episode in self._episodes if self._is_accepted(episode)]
 
     def _patience(self, channel: str) -> float:
@@ -56,19 +49,23 @@ class Preparation:
     def _is_accepted(self, episode: Episode) -> bool:
         return episode.has(NEW_NORMAL) or episode.last - episode.start >= _LASTING * self._patience(episode.leading)
 
+    def _pause(self, channel: str) -> float:
+        return _ON_AND_OFF * min(self._patience(channel), DAY)
+
     def is_in_a_long_event(self) -> bool:
+        """One that has yet to outlast the patience."""
         now, longest = self._seconds.max(), _LONGEST_READ_AGAIN * self._interval
         return any(
-            episode.last - episode.start > longest
-            and now - episode.last <= _ON_AND_OFF * min(self._patience(episode.leading), DAY)
+            episode.last - episode.start > longest and now - episode.last <= self._pause(episode.leading)
             for episode in self._episodes
+            if not self._is_accepted(episode)
         )
 
     def is_settling(self) -> bool:
         """Whether a change is so recent that it may yet be undone. Its present model takes both levels as normal."""
         return any(
             self._seconds.max() - change.last
-            < min(self._auto.grace * self._patience(change.leading), self._past.history / 4)
+            < min(self._auto.grace * self._patience(change.leading), self._history / 4)
             for change in self._changes
         )
 
@@ -85,7 +82,7 @@ class Preparation:
     def _usable(self, routines: Sequence[Routine], takes_harmless: bool) -> np.ndarray:
         routine = {event.id for found in routines for episode in found.episodes for event in episode.events}
         usable = {member.arrival.entity: (np.ones(len(member.dates), bool), member.dates) for member in self._members}
-        for event in self._past.events:
+        for event in self._events:
             if event.entity in usable and not self._is_learnt(event, routine, takes_harmless):
                 rows, dates = usable[event.entity]
                 rows[rows_of(event, dates, ROWS_BEFORE_ALERT)] = False
@@ -93,7 +90,7 @@ class Preparation:
 
     def _learn_change(self, change: Episode, channels: dict[int, rebasing.Channel], usable: np.ndarray) -> None:
         """A long fault that has ended is no change, and its rows after the patience are left out too."""
-        during, columns = self._between(change.start, change.last), self._past.subject.columns
+        during, columns = self._between(change.start, change.last), self._subject.columns
         before = usable & (self._seconds < change.start) & ~during
         usable &= ~during
         for index in change.channels(columns):
@@ -101,7 +98,7 @@ class Preparation:
                 other.start for other in self._changes if other.start > change.last and index in other.channels(columns)
             ]
             after = usable & (self._seconds > change.last) & (self._seconds < min(later, default=np.inf))
-            if change.has(NEW_NORMAL) and after.sum() < rebasing.ROWS_FOR_A_GAIN:  # as when a fit couldn't wait
+            if not change.has(REAL) and after.sum() < rebasing.ROWS_FOR_A_GAIN:  # as when a fit couldn't wait
                 rebasing.rebase(
                     channels[index], change.start, before, after | (during & (self._seconds >= change.start))
                 )
@@ -114,29 +111,23 @@ class Preparation:
         first = routine.episodes[0]
         during = np.any([self._between(episode.start, episode.last) for episode in routine.episodes], axis=0)
         is_earlier = (self._seconds < first.start) & ~during
-        for index in first.channels(self._past.subject.columns):
+        for index in first.channels(self._subject.columns):
             days = (channels[index].clock // DAY).astype(int) % 7
             is_alike = routine.kinds[days] == routine.kinds[int(self._clock_at(first.start) // DAY) % 7]
             rebasing.repeat_earlier(channels[index], usable & is_earlier, during, is_earlier & is_alike)
 
     def _clock_at(self, seconds: float) -> float:
-        return float(wall_clock(np.array([seconds]), self._past.settings.data.timezone)[0])
+        return float(wall_clock(np.array([seconds]), self._settings.data.timezone)[0])
 
     def _by_member(self, array: np.ndarray) -> list[np.ndarray]:
         return np.split(array, np.cumsum([len(member.dates) for member in self._members])[:-1])
 
     def _rewritten(self, routines: Sequence[Routine], usable: np.ndarray) -> np.ndarray:
         """All members' values. Counters are rewritten as their rises."""
-        values, columns = (
-            np.concatenate([member.arrival.values for member in self._members]),
-            self._past.subject.columns,
-        )
+        values, columns = np.concatenate([member.arrival.values for member in self._members]), self._subject.columns
         episodes = [*self._changes, *(routine.episodes[0] for routine in routines)]
         touched = sorted({index for episode in episodes for index in episode.channels(columns)})
-        longest, clock = (
-            max(self._by_member(values), key=len),
-            wall_clock(self._seconds, self._past.settings.data.timezone),
-        )
+        longest, clock = max(self._by_member(values), key=len), wall_clock(self._seconds, self._settings.data.timezone)
         counters = [touched[index] for index in find_counters(longest[:, touched])] if touched else []
         gaps = np.isnan(values[:, counters])
         for rows in self._by_member(values):
@@ -145,12 +136,12 @@ class Preparation:
         channels = {
             index: rebasing.Channel(values[:, index], self._seconds, clock, self._interval) for index in touched
         }
-        steps = [(change.start, self._learn_change, change) for change in self._changes]
-        for _, learn, found in sorted(
-            [*steps, *((routine.episodes[0].start, self._learn_routine, routine) for routine in routines)],
-            key=lambda step: step[0],
-        ):
-            learn(found, channels, usable)  # type: ignore[operator]
+        lessons: list[Episode | Routine] = [*self._changes, *routines]
+        for found in sorted(lessons, key=lambda found: found.start):
+            if isinstance(found, Routine):
+                self._learn_routine(found, channels, usable)
+            else:
+                self._learn_change(found, channels, usable)
         for rows in self._by_member(values):
             rows[:, counters] = np.maximum(rows[:, counters], 0).cumsum(0)
         values[:, counters] = np.where(gaps, np.nan, values[:, counters])
@@ -159,7 +150,7 @@ class Preparation:
     def subject(self, takes_harmless: bool = True) -> Subject:
         """As it is to be learnt."""
         others = [episode for episode in self._episodes if not self._is_accepted(episode)]
-        has_days = self._has_clock and self._past.settings.data.seasons and self._interval < DAY
+        has_days = self._has_clock and self._settings.data.seasons and self._interval < DAY
         routines = [*find_routines(others, self._clock_at, self._auto.least_cycles, self._patience)] if has_days else []
         usable, members = self._usable(routines, takes_harmless), self._members
         if self._changes or routines:
@@ -168,6 +159,6 @@ class Preparation:
         by_rows = zip(members, self._by_member(usable), strict=True)
         prepared: list[History] = [member._replace(left_out=runs(~rows).tolist()) for member, rows in by_rows]
         has_harmless = takes_harmless and any(
-            (event.kind, event.verdict) == (ANOMALY, HARMLESS) for event in self._past.events
+            (event.kind, event.verdict) == (ANOMALY, HARMLESS) for event in self._events
         )
-        return Subject(prepared, self._past.subject.group, has_harmless)
+        return Subject(prepared, self._subject.group, has_harmless)

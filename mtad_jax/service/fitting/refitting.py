@@ -13,8 +13,8 @@ from mtad_jax.service.fitting.histories import Request
 from mtad_jax.service.fitting.job import Job
 from mtad_jax.service.health import FIT, NEW_FIT, PROMETHEUS, Health
 from mtad_jax.service.intake import Intake
-from mtad_jax.service.source_change import EARLIER_STATE
 from mtad_jax.service.store.records import Entity
+from mtad_jax.service.store.schema import EARLIER_STATE
 from mtad_jax.support.clocks import DAY
 from mtad_jax.support.machine import return_freed_memory
 from mtad_jax.support.progress import log

@@ -25,7 +25,7 @@ from mtad_jax.service.fitting import histories
 from mtad_jax.service.fitting.batch import Fitter
 from mtad_jax.service.fitting.histories import VALUES_AT_ONCE, Histories, Request, Say, Subject
 from mtad_jax.service.fitting.judged import Examples, is_judged
-from mtad_jax.service.fitting.preparing import Past, Preparation
+from mtad_jax.service.fitting.preparing import Preparation
 from mtad_jax.service.prometheus import silences
 from mtad_jax.service.store.database import Database
 from mtad_jax.service.store.event_log import EventLog
@@ -54,10 +54,8 @@ class _Refit:
 
     def __init__(self, config: ServiceConfig, database: Database, request: Request, say: Say) -> None:
         self._config, self._request, self._say, self._events = config, request, say, EventLog(database)
-        self._fitter, self._tunings = (
-            Fitter(config, database.note(silences.NOTE) or {}),
-            dict[tuple[str, ...], Tuning](),
-        )
+        self._fitter = Fitter(config, database.note(silences.NOTE) or {})
+        self._tunings: dict[tuple[str, ...], Tuning] = {}
         self._fitted_at = {
             one.name: one.fitted_at for one in database.load(Entity, "SELECT * FROM entities") if one.model
         }
@@ -74,7 +72,7 @@ class _Refit:
     def _preparation(self, subject: Subject, names: list[str]) -> tuple[Preparation, list[StoredEvent]]:
         first = min(float(member.dates[0]) for member in subject.members)
         events = [event for name in names for event in self._events.since(name, first)]
-        return Preparation(Past(subject, events, self._fitter.settings, self._config.history)), events
+        return Preparation(subject, events, self._fitter.settings, self._config.history), events
 
     def _has_enough(self, subject: Subject) -> tuple[int, bool]:
         """Its usable rows, and whether they make full windows."""
@@ -83,25 +81,18 @@ class _Refit:
         return sum(int(rows.sum()) for rows in usable) * bool(subject.columns), longest >= _FULL_WINDOWS
 
     def _tune(self, found: Histories) -> None:
-        judged = [
-            event
-            for event in self._events.judged(time.time() - self._config.history if self._config.source else 0)
-            if is_judged(event)
-        ]
+        oldest = time.time() - self._config.history if self._config.source else 0  # pushed rows may have any times
+        judged = [*filter(is_judged, self._events.judged(oldest))]
         if sum(event.verdict == REAL for event in judged) < FEWEST_EVENTS:
             return
-        counts, examples = (
-            collections.Counter(event.entity for event in judged),
-            collections.defaultdict[tuple, Examples](Examples),
-        )
+        counts = collections.Counter(event.entity for event in judged)
+        examples = collections.defaultdict[tuple[str, ...], Examples](Examples)
         for group, names in sorted(found.listed, key=lambda one: -sum(map(counts.__getitem__, one[1]))):
             names = sorted(names, key=counts.__getitem__)
             if counts[names[-1]] and (subject := found.read(group, names)) and subject.columns:
                 preparation, events = self._preparation(subject, names)
-                subject, alike = (
-                    preparation.subject(takes_harmless=False),
-                    examples[self._fitter.layout(subject.columns).channels],
-                )
+                subject = preparation.subject(takes_harmless=False)
+                alike = examples[self._fitter.layout(subject.columns).channels]
                 if not alike.is_full and self._has_enough(subject)[0] >= self._config.least_rows:
                     alike.add(self._fitter, subject, events)
         for channels, alike in examples.items():

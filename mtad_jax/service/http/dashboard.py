@@ -14,10 +14,10 @@ from mtad_jax.report.drawing import close_up, subject_payload
 from mtad_jax.report.shell import render
 from mtad_jax.report.subject import Subject
 from mtad_jax.service.config import ServiceConfig
+from mtad_jax.service.following.gaps import refused_steps, stored_gaps
 from mtad_jax.service.health import Health
 from mtad_jax.service.http.exposition import open_kinds
 from mtad_jax.service.prometheus.alerting import iso
-from mtad_jax.service.prometheus.gaps import refused_steps, stored_gaps
 from mtad_jax.service.store.database import Database
 from mtad_jax.service.store.event_log import EventLog
 from mtad_jax.service.store.records import Entity, StoredEvent

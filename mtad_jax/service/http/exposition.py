@@ -11,8 +11,8 @@ from prometheus_client.registry import Collector
 from mtad_jax.online.events import ANOMALY
 from mtad_jax.service.alert_labels import labels_of
 from mtad_jax.service.config import ServiceConfig
+from mtad_jax.service.following.gaps import refused_steps, stored_gaps
 from mtad_jax.service.health import PROMETHEUS, SETTINGS, SILENCES, STORE, Health, of_query
-from mtad_jax.service.prometheus.gaps import refused_steps, stored_gaps
 from mtad_jax.service.store.database import Database
 from mtad_jax.service.store.records import Entity
 from mtad_jax.settings import CONDITION_KINDS

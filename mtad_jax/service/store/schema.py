@@ -1,6 +1,7 @@
 """The tables of the service's SQLite file. A new file takes the same steps as an old one, from the first."""
 
 FILE, MODELS, HISTORY = "service.sqlite", "models", "history"  # in the state folder
+EARLIER_STATE = "before-change"  # a backup in it, from when the models start afresh until there are new ones
 GIVEN = "given-"  # begins the name of a model that the user gave, which lies elsewhere
 
 # By the `user_version` that each leads to. The snapshots of version 1 are upgraded as they are read.

@@ -106,6 +106,12 @@ def test_a_host_that_dies_while_one_query_fails_is_still_silent(serve, site):
     assert found(serve().wind_on(24, at_once=2)) == [("a", "silent")]
 
 
+def test_a_host_is_silent_even_if_the_newest_step_is_never_there_yet(serve, site):
+    site.outages += [Outage("empty", (at(step), at(step + 1)), (at(step), np.inf)) for step in range(1, 20)]
+    site.outages.append(Outage("empty", FOR_EVER, (at(2), np.inf), entities=("a",)))
+    assert found(serve().wind_on(18, at_once=2)) == [("a", "silent")]
+
+
 def test_what_ended_days_before_the_service_could_read_it_alerts_nobody(serve, site, alertmanager, clock):
     site.rows("a", "heat", at(5), at(40))[:] += 25
     site.rows("b", "heat", at(280), at(284))[:] += 25

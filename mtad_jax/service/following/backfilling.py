@@ -10,11 +10,11 @@ import numpy as np
 from mtad_jax.errors import InputError
 from mtad_jax.service.config import Source
 from mtad_jax.service.entity_registry import EntityRegistry
+from mtad_jax.service.following.gaps import Gap, change_gaps, next_due
+from mtad_jax.service.following.late_rows import ROWS_AFTER, ROWS_BEFORE, score_late
 from mtad_jax.service.health import PROMETHEUS, Health
 from mtad_jax.service.intake import Intake
-from mtad_jax.service.late_rows import ROWS_AFTER, ROWS_BEFORE, score_late
 from mtad_jax.service.prometheus.asking import Hole
-from mtad_jax.service.prometheus.gaps import Gap, change_gaps, next_due
 from mtad_jax.service.prometheus.narrowing import Selection
 from mtad_jax.service.prometheus.range_queries import RangeQueries
 from mtad_jax.service.prometheus.spool import scratch_folder, spooling

@@ -8,13 +8,13 @@ from mtad_jax.errors import InputError, listing, require
 from mtad_jax.service.backup import back_up
 from mtad_jax.service.config import Query, Source
 from mtad_jax.service.entity_registry import EntityRegistry
+from mtad_jax.service.following.gaps import forget_gaps
 from mtad_jax.service.health import Health
 from mtad_jax.service.prometheus.connections import Unavailable
-from mtad_jax.service.prometheus.gaps import forget_gaps
 from mtad_jax.service.prometheus.range_queries import Page, RangeQueries
 from mtad_jax.service.store.database import Database
+from mtad_jax.service.store.schema import EARLIER_STATE
 
-EARLIER_STATE = "before-change"  # the folder that holds a copy until the new models are there
 _UNCHANGED = "Nothing stored was changed."
 
 

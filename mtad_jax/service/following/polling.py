@@ -10,14 +10,14 @@ import time
 import numpy as np
 
 from mtad_jax.errors import InputError, listing
-from mtad_jax.service import source_change
 from mtad_jax.service.arrivals import Arrival
 from mtad_jax.service.config import Query, Source
 from mtad_jax.service.entity_registry import EntityRegistry
+from mtad_jax.service.following import source_change
+from mtad_jax.service.following.gaps import Gap, change_gaps
 from mtad_jax.service.health import ENTITIES, PROMETHEUS, Health, of_query
 from mtad_jax.service.intake import Intake
 from mtad_jax.service.prometheus.connections import Unavailable, brief
-from mtad_jax.service.prometheus.gaps import Gap, change_gaps
 from mtad_jax.service.prometheus.range_queries import Page, RangeQueries
 from mtad_jax.support.clocks import HOUR
 from mtad_jax.support.machine import return_freed_memory
@@ -216,7 +216,7 @@ class Poller:
             self._wait()
             return False
         self._store(page)
-        if page.last >= newest:
+        if read.last >= newest:
             silence.check_at_step(source.time_of(page.last), self._blind_until)
         return_freed_memory()
         self._health.step_seconds = time.monotonic() - started
