@@ -50,12 +50,12 @@ def _left_by(moments: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, np.ndar
     return mean, squares - gain * (2 * products - gain * pattern_squares) - mean**2
 
 
-def _next_gain(moments: np.ndarray, gain: np.ndarray, auto: Constants) -> np.ndarray:
-    """The least-squares gain on the pattern, where it explains much of what the present one leaves."""
+def _next_gain(moments: np.ndarray, gain: np.ndarray, share: np.ndarray, auto: Constants) -> np.ndarray:
+    """The least-squares gain on the pattern, where it explains that `share` of what the present one leaves."""
     residual, pattern, _, products, pattern_squares = moments
     variance = pattern_squares - pattern**2
     best = np.divide(products - residual * pattern, variance, out=gain.copy(), where=variance > auto.floor**2)
-    return np.where(np.square(best - gain) * variance > (1 - auto.gain) * _left_by(moments, gain)[1], best, gain)
+    return np.where(np.square(best - gain) * variance > share * _left_by(moments, gain)[1], best, gain)
 
 
 def least_squares(state: Arrays, rows: int, auto: Constants) -> Arrays:
@@ -100,7 +100,8 @@ def _next_change(
     level = np.where(side != 0, robust.median(np.where(has_left, means, np.nan).T), level)
 
     latest = moments[..., 1 - auto.blocks :].mean(-1)
-    new_gain = _next_gain(latest, gain, auto)
+    # A level that is only now accepted has no gain yet that a better one would have to displace.
+    new_gain = _next_gain(latest, gain, np.where(change[0] == 0, auto.unexplained, 1 - auto.gain), auto)
     level = np.where(new_gain == gain, level, _left_by(latest, new_gain)[0])
 
     # A median lags behind growth that has begun or ended since training, and a line doesn't.
