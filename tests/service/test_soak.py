@@ -122,7 +122,8 @@ def firings(alertmanager, now, ends):
 
 
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="it reads its memory from Linux's /proc")
-def test_sixty_days(start, alertmanager, clock, inline_fits, tmp_path):
+def test_sixty_days(start, alertmanager, clock, tmp_path):
+    """Fits run in their own process, as they really do, so the memory is the service's alone."""
     add_fleet(site := Site(Clock.now, STEP, SEED))
     changes, several = add_lasting_changes(site)
     faults = add_faults(site, add_outages(site), changes + several)

@@ -50,7 +50,7 @@ def _left_by(moments: np.ndarray, gain: np.ndarray) -> tuple[np.ndarray, np.ndar
     return mean, squares - gain * (2 * products - gain * pattern_squares) - mean**2
 
 
-def _next_gain(moments: np.ndarray, gain: np.ndarray, share: np.ndarray, auto: Constants) -> np.ndarray:
+def _next_gain(moments: np.ndarray, gain: np.ndarray, share: float, auto: Constants) -> np.ndarray:
     """The least-squares gain on the pattern, where it explains that `share` of what the present one leaves."""
     residual, pattern, _, products, pattern_squares = moments
     variance = pattern_squares - pattern**2
@@ -100,8 +100,10 @@ def _next_change(
     level = np.where(side != 0, robust.median(np.where(has_left, means, np.nan).T), level)
 
     latest = moments[..., 1 - auto.blocks :].mean(-1)
-    # A level that is only now accepted has no gain yet that a better one would have to displace.
-    new_gain = _next_gain(latest, gain, np.where(change[0] == 0, auto.unexplained, 1 - auto.gain), auto)
+    new_gain = _next_gain(latest, gain, 1 - auto.gain, auto)
+    # A new level has no gain yet to displace, so less will do for one that goes its way, as a multiplication's does.
+    first_gain = _next_gain(latest, gain, auto.unexplained, auto)
+    new_gain = np.where((change[0] == 0) & (first_gain * level > 0), first_gain, new_gain)
     level = np.where(new_gain == gain, level, _left_by(latest, new_gain)[0])
 
     # A median lags behind growth that has begun or ended since training, and a line doesn't.

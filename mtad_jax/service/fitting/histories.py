@@ -34,6 +34,7 @@ class Request(NamedTuple):
     """What the service asks of the process that fits."""
 
     options: Mapping[str, Any]
+    now: float
     until: int | None  # the last step to learn from
     entities: Mapping[str, Mapping[str, str]] | None  # with their labels. None is all that Prometheus knows
     is_whole_fleet: bool

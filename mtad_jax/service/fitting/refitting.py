@@ -63,7 +63,13 @@ class Refitter:
         with registry.lock:
             entities = registry.watched
         asked = Request(
-            config.options, note("cursor"), None, True, registry.models.shares_all, tuned=registry.models.tuned()
+            config.options,
+            time.time(),
+            note("cursor"),
+            None,
+            True,
+            registry.models.shares_all,
+            tuned=registry.models.tuned(),
         )
         if (first_until := note("first_fit_until")) is not None:
             return asked._replace(until=first_until, insists=True) if now >= self._idle_until[FIT] else None

@@ -11,7 +11,6 @@ import logging
 import os
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -81,7 +80,9 @@ class _Refit:
         return sum(int(rows.sum()) for rows in usable) * bool(subject.columns), longest >= _FULL_WINDOWS
 
     def _tune(self, found: Histories) -> None:
-        oldest = time.time() - self._config.history if self._config.source else 0  # pushed rows may have any times
+        oldest = (
+            self._request.now - self._config.history if self._config.source else 0
+        )  # pushed rows may have any times
         judged = [*filter(is_judged, self._events.judged(oldest))]
         if sum(event.verdict == REAL for event in judged) < FEWEST_EVENTS:
             return
@@ -106,7 +107,7 @@ class _Refit:
         fitted_at = max((self._fitted_at.get(name) or 0 for name in names), default=0)
         if self._request.insists or not fitted_at:
             return False
-        is_old = time.time() - fitted_at > self._config.history / 2
+        is_old = self._request.now - fitted_at > self._config.history / 2
         if preparation.is_in_a_long_event() and (subject.group is None or not is_old):
             return True
         return preparation.is_settling() and not is_old
