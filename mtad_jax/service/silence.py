@@ -8,13 +8,13 @@ import numpy as np
 
 from mtad_jax.online.events import SILENT, Event
 from mtad_jax.online.silence import FleetClock, median_clock, quiet_by_own_clock
+from mtad_jax.pipeline.conditions.silent import LEAST_SILENT_ROWS
 from mtad_jax.service.entity_registry import EntityRegistry
 from mtad_jax.service.naming import is_of_metrics
 from mtad_jax.service.store.records import Entity, StoredEvent
 from mtad_jax.support.clocks import duration, is_date
 from mtad_jax.support.progress import log
 
-GONE_AFTER_ROWS = 11.5  # where no model says how long an entity may be quiet
 _NOTICEABLE = 0.02  # of a silence, by which it must have grown to be stored again
 
 
@@ -80,7 +80,7 @@ class Silence:
         """
         registry, limit, event = self._registry, entity.silence_limit, self._open_one(entity)
         if is_member := registry.group_of(entity) is not None:
-            limit = registry.models.interval and GONE_AFTER_ROWS * registry.models.interval
+            limit = registry.models.interval and LEAST_SILENT_ROWS * registry.models.interval
         if entity.last and registry.models.maintenance:
             excused = until - entity.last - registry.models.maintenance.outside(entity.name, entity.last, until)
             quiet, gone = quiet - excused, gone - excused
@@ -115,7 +115,7 @@ class Silence:
 
     def make_room(self, count: int, now: float, sending: Collection[str]) -> int:
         """Ends up to so many of the entities that have been quiet longest, and says how many."""
-        registry, oldest = self._registry, now - GONE_AFTER_ROWS * (self._registry.models.interval or math.inf)
+        registry, oldest = self._registry, now - LEAST_SILENT_ROWS * (self._registry.models.interval or math.inf)
         quiet = [one for one in registry.watched if one.name not in sending and (one.last or now) < oldest]
         for entity in (chosen := sorted(quiet, key=lambda entity: entity.last or 0)[:count]):
             with registry.changing():

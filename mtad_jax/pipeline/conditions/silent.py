@@ -12,7 +12,7 @@ from mtad_jax.settings import Settings
 from mtad_jax.support.clocks import DAY, HOUR, is_clock_change
 from mtad_jax.support.trees import Arrays
 
-_LEAST_ROWS = 11.5  # a shorter gap is filled in
+LEAST_SILENT_ROWS = 11.5  # a shorter gap is filled in
 _TIMES_LONGER = 1.5  # than the gaps that recur in training, as nights and weekends may
 
 
@@ -24,7 +24,7 @@ def _learn(seconds: np.ndarray) -> Arrays:
     third, second, first = np.argsort(steps)[-3:]
     same_hour = abs((times[first] - times[second] + DAY / 2) % DAY - DAY / 2) <= HOUR
     interval, recurring = np.median(steps), steps[second if same_hour else third]
-    return {"interval": interval, "limit": np.maximum(_LEAST_ROWS * interval, _TIMES_LONGER * recurring)}
+    return {"interval": interval, "limit": np.maximum(LEAST_SILENT_ROWS * interval, _TIMES_LONGER * recurring)}
 
 
 def _lasted(is_local: bool, params: Arrays, state: Arrays, block: Block) -> tuple[Arrays, np.ndarray]:

@@ -12,7 +12,7 @@ from mtad_jax import __version__
 from mtad_jax.errors import InputError, require
 from mtad_jax.service.store.schema import FILE, STEPS, VERSION
 
-_AS_JSON = ("labels", "channels", "shares", "tally", "accepted", "followed", "alert_labels")
+AS_JSON = ("labels", "channels", "shares", "tally", "accepted", "followed", "alert_labels")
 
 Record = TypeVar("Record")
 
@@ -87,14 +87,14 @@ class Database:
     def load(self, make: Callable[..., Record], query: str, *values: Any) -> list[Record]:
         """What `make` gives for each row's cells, by column."""
         return [
-            make(**{name: json.loads(cell) if name in _AS_JSON else cell for name, cell in dict(row).items()})
+            make(**{name: json.loads(cell) if name in AS_JSON else cell for name, cell in dict(row).items()})
             for row in self.run(query, *values)
         ]
 
     def save(self, table: str, record: Any, by_column: Mapping[str, Any]) -> None:
         """A record whose `id` is 0 is new, and gets one."""
         names = [name for name in by_column if name != "id"]
-        cells = [json.dumps(by_column[name]) if name in _AS_JSON else by_column[name] for name in names]
+        cells = [json.dumps(by_column[name]) if name in AS_JSON else by_column[name] for name in names]
         columns, marks = ", ".join(names), ", ".join("?" * len(names))
         if record.id:
             self.run(f"UPDATE {table} SET ({columns}) = ({marks}) WHERE id = ?", *cells, record.id)

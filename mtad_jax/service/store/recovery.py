@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mtad_jax.service.config import ServiceConfig
-from mtad_jax.service.store.database import Damaged, Database, unusable
+from mtad_jax.service.store.database import AS_JSON, Damaged, Database, unusable
 from mtad_jax.service.store.event_log import EventLog
 from mtad_jax.service.store.records import Entity
 from mtad_jax.service.store.schema import FILE, MODELS
@@ -51,7 +51,7 @@ def _salvage_events(path: Path, database: Database) -> int:
             for row in damaged.execute("SELECT * FROM events"):
                 with contextlib.suppress(ValueError, TypeError, sqlite3.IntegrityError):
                     cells: dict[str, Any] = dict(row) | {"closed_at": row["closed_at"] or time.time()}
-                    for name in cells.keys() & {"labels", "channels", "shares", "tally", "alert_labels"}:
+                    for name in cells.keys() & AS_JSON:
                         json.loads(cells[name])
                     database.run(
                         f"INSERT INTO events ({', '.join(cells)}) VALUES ({', '.join('?' * len(cells))})",
