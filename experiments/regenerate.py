@@ -29,7 +29,7 @@ from mtad_jax.support.progress import log
 
 _BASELINES = ("dagmm", "omnianomaly", "mad-gan", "lstm-ndt", "usad", "gdn", "tranad")
 _MAIN_SETS, _MTRANAD_SETS = ("smd", "smap", "msl"), ("nab", "mba")
-_EARLIER, _PUBLISHED = "--set scoring.stages=blended", "--protocol published"
+_PUBLISHED = "--protocol published"
 
 
 class Job(NamedTuple):
@@ -90,10 +90,10 @@ JOBS = {
     },
     "auto": _grid(["auto"], (*_MAIN_SETS, *_MTRANAD_SETS)),
     "simple": _grid(["random", "pca", "linear"], _MAIN_SETS),
-    **{model: _grid([model], _MAIN_SETS, _EARLIER) for model in (*PAPERS, *_BASELINES)},
-    "mtranad-sets": _grid(["mtranad"], _MTRANAD_SETS, _EARLIER),
-    "seeds": _grid(["dcff-mtad"], ["msl"], f"{_EARLIER} --seeds 1,2", ["-seed1", "-seed2"]),
-    "shared": _grid(PAPERS, ["smd"], f"{_EARLIER} --share", ["-share"]),
+    **{model: _grid([model], _MAIN_SETS) for model in (*PAPERS, *_BASELINES)},
+    "mtranad-sets": _grid(["mtranad"], _MTRANAD_SETS),
+    "seeds": _grid(["dcff-mtad"], ["msl"], "--seeds 1,2", ["-seed1", "-seed2"]),
+    "shared": _grid(PAPERS, ["smd"], "--share", ["-share"]),
     **{f"published-{model}": _published(model) for model in PAPERS},
     **{f"paper-{model}": _paper_size(model) for model in PAPERS},
     **{f"ablation-{model}": _ablation(model) for model in PAPERS},
