@@ -87,6 +87,11 @@ def server_details() -> str:
     return markdown(["Model", *metrics.values()], rows)
 
 
+def _forecast_error(run: dict[str, Any]) -> str:
+    """Against persistence. mTranAD is given the row that it reconstructs, so it has none."""
+    return "" if run["model"] == "mtranad" else f"{run['held_out']['error_vs_last_row']:.2f}"
+
+
 def learnt() -> str:
     runs = [read_run(f"{model}-smd") for model in (*registry.PAPERS, "lstm-ndt", "gdn", "linear")] + [
         read_run("mtranad-mba")
@@ -95,7 +100,7 @@ def learnt() -> str:
         [
             f"`{run['model']}`",
             run["dataset"].upper(),
-            "" if run["model"] == "mtranad" else f"{run['held_out']['error_vs_last_row']:.2f}",
+            _forecast_error(run),
             f"{run['held_out']['variance_explained']:.0%}",
         ]
         for run in runs
@@ -107,8 +112,8 @@ def shared() -> str:
     rows = []
     for model in registry.PAPERS:
         pair = [read_run(f"{model}-smd{suffix}") for suffix in ("", "-share")]
-        figures = [("mean", "auc_pr"), ("mean", "event_f1"), ("mean", "fpr"), ("held_out", "error_vs_last_row")]
-        rows.append([f"`{model}`", *(" / ".join(number(run[part][name]) for run in pair) for part, name in figures)])
+        figures = (" / ".join(number(run["mean"][name]) for run in pair) for name in ("auc_pr", "event_f1", "fpr"))
+        rows.append([f"`{model}`", *figures, " / ".join(filter(None, map(_forecast_error, pair)))])
     headings = ["AUC-PR", "Event F1", "False-positive rate", "Held-out error against the last row's"]
     return markdown(["A network each / one for all", *headings], rows)
 
@@ -143,7 +148,7 @@ def reproduction() -> str:
             average = run["protocol"]["average"]
             others = [run[average]["oracle_pa_f1"]]
             others += [run[name][average][figure_of(run)] for name in ("random", "constant")]
-            others += [causal[average]["pa_f1"], causal["mean"]["f1"]]
+            others += [causal[average]["pa_f1"], causal[average]["f1"]]
             rows.append([f"`{model}`", dataset.upper(), *_under_its_protocol(run), *map(number, others)])
     headings = [
         "Model",
@@ -185,7 +190,7 @@ def leads() -> str:
         rivals = {name: measure(read_run(f"{name}-{dataset}")) for name in claimed}
         best = max(rivals, key=rivals.__getitem__)
         lead = measure(read_run(f"{model}-{dataset}")) - rivals[best]
-        return [f"{lead:+.3f} on `{best}`", "a tie" if abs(lead) <= _TIE else "confirmed" if lead > 0 else "reversed"]
+        return [f"{lead:+.3f} over `{best}`", "a tie" if abs(lead) <= _TIE else "confirmed" if lead > 0 else "reversed"]
 
     rows = [
         [
@@ -198,7 +203,9 @@ def leads() -> str:
         for dataset in figures
         if dataset in MAIN_SETS
     ]
-    return markdown(["Model", "Set", "Lead, by the models' own scores", "So", "Lead, calibrated alike", "So"], rows)
+    return markdown(
+        ["Model", "Set", "Lead, by the models' own scores", "Verdict", "Lead, calibrated alike", "Verdict"], rows
+    )
 
 
 TABLES: dict[str, Callable[[], str]] = {

@@ -91,3 +91,8 @@ def test_tables_match_the_committed_results_and_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
     assert tables.refreshed(text) == text, "run experiments/tables.py"
     assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
+
+
+def test_point_adjustment_lowers_no_f1_in_the_reproduction_table():
+    rows = [line.strip("|").split("|") for line in tables.reproduction().splitlines()[2:]]
+    assert rows and all(float(adjusted) >= float(plain) for *_, adjusted, plain in rows)
