@@ -7,6 +7,7 @@ from pathlib import Path
 
 import filelock
 import jax
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -58,6 +59,11 @@ def shared_folder(tmp_path_factory):
 def _own_cache_and_no_network(shared_folder, tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(shared_folder / "cache")
     os.environ["MTAD_MIRROR"] = tmp_path_factory.mktemp("empty-mirror").as_uri()
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
 
 
 @pytest.fixture

@@ -1,10 +1,16 @@
-"""Synthetic tables of the kind that people bring."""
+"""Synthetic tables of the kind that people bring, and detectors fitted on them."""
+
+import functools
+import pickle
 
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
 from mtad_jax import Detector
+from tests.helpers import QUICK_NETWORK, tiny_overrides
+
+TRAINING = 2000
 
 
 def times(rows, step, start="2024-01-01"):  # a Monday
@@ -32,3 +38,22 @@ def run(frame, training, **options):
     detector = Detector(**options).fit(frame[:training])
     result = detector.detect(frame[training:])
     return detector, result, np.r_[np.zeros(training, bool), result.is_anomaly]
+
+
+@functools.cache
+def _fitted(model):
+    options = {"settings": tiny_overrides(model)} if model == QUICK_NETWORK else {}
+    return pickle.dumps(Detector(model, **options).fit(pair(np.random.default_rng(1), TRAINING)))
+
+
+def fitted(model="auto", **params):
+    return pickle.loads(_fitted(model)).set_params(**params)
+
+
+def new_rows(rows=600):
+    return pair(np.random.default_rng(2), TRAINING + rows)[TRAINING:].reset_index(drop=True)
+
+
+def streamed(stream, frame, size=37):
+    pieces = [stream.update_many(frame[start : start + size]) for start in range(0, len(frame), size)]
+    return np.concatenate([piece["score"].to_numpy() for piece in pieces])

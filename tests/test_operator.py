@@ -1,42 +1,12 @@
-"""What an operator knows: direction, a least change, patience, calendars, maintenance, labels, sharing and refits."""
-
-import dataclasses
-import functools
-import pickle
+"""What an operator knows: direction, a least change, patience, calendars, maintenance and labels."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from mtad_jax import Detector, InputError
-from tests.everyday import pair, run, slow, table, times, wave
-from tests.helpers import QUICK_NETWORK, ROOT, assert_close, tiny_overrides
-
-TRAINING = 2000
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
-@functools.cache
-def _fitted(model):
-    options = {"settings": tiny_overrides(model)} if model == QUICK_NETWORK else {}
-    return pickle.dumps(Detector(model, **options).fit(pair(np.random.default_rng(1), TRAINING)))
-
-
-def fitted(model="auto", **params):
-    return pickle.loads(_fitted(model)).set_params(**params)
-
-
-def new_rows(rows=600):
-    return pair(np.random.default_rng(2), TRAINING + rows)[TRAINING:].reset_index(drop=True)
-
-
-def streamed(stream, frame, size=37):
-    pieces = [stream.update_many(frame[start : start + size]) for start in range(0, len(frame), size)]
-    return np.concatenate([piece["score"].to_numpy() for piece in pieces])
+from tests.everyday import TRAINING, fitted, new_rows, pair, run, slow, streamed, table, times, wave
+from tests.helpers import QUICK_NETWORK, ROOT, assert_close
 
 
 @pytest.mark.parametrize("model", ["auto", QUICK_NETWORK, "linear", "pca"])
@@ -228,85 +198,6 @@ def test_labelled_incidents_are_not_learnt_and_a_label_column_gets_a_hint(rng, c
     assert Detector().fit(frame[:TRAINING], labels="label").detect(frame[TRAINING:]).is_anomaly[200:210].all()
 
 
-def pod(rng, first, rows):
-    at = times(first + rows, "10min")[first:]
-    requests = rng.poisson(300 * wave(at)).cumsum() + rng.integers(10**6)
-    return table(at + pd.Timedelta(seconds=int(rng.integers(200))), requests=requests, latency=rng.normal(80, 2, rows))
-
-
-def test_a_shared_model_scores_a_new_entity_from_its_first_row(rng, tmp_path):
-    Detector(share=True).fit({f"pod-{n}": pod(rng, 60 * n, 400) for n in range(8)}).save(tmp_path / "model")
-    detector, new = Detector.load(tmp_path / "model"), {"a": pod(rng, 900, 200), "b": pod(rng, 950, 60)}
-    assert "daily in requests" in detector.describe() and "Counters     requests" in detector.describe()
-    new["a"].loc[3:8, "latency"] += 30
-    result = detector.detect(new)
-    assert result["a"].is_anomaly[3:9].all() and result.is_anomaly.sum() <= 10 and not len(result.conditions())
-    first = detector.detect({name: frame[:50] for name, frame in new.items()}, state=tmp_path / "state")
-    rest = detector.detect(new, state=tmp_path / "state")
-    assert_close(np.r_[first["a"].score, rest["a"].score], result["a"].score, 1e-3)
-    assert_close(streamed(detector.stream(), new["b"].assign(entity="other")), result["b"].score, 1e-3)
-
-
-def test_a_shared_stream_forgets_the_entities_that_have_left(rng):
-    detector = Detector(share=True).fit({name: pair(rng, TRAINING // 2) for name in "ab"})
-    stream, row = detector.stream(), pair(rng, 100)
-    for day in range(12):
-        stream.update_many(
-            row.assign(time=row.time[0] + pd.Timedelta(days=2 * day), entity=[*range(day * 100, day * 100 + 100)])
-        )
-    assert len(stream.heard()) <= 600 and "1199" in stream.heard()
-
-
-def test_refit_keeps_the_others_and_a_state_goes_on(rng, tmp_path):
-    hosts, state = {name: pair(rng, 4400) for name in "abc"}, tmp_path / "state"
-    hosts["b"].loc[TRAINING:, "heat"] += 30
-
-    def rows(names, start, stop):
-        return {name: hosts[name][start:stop] for name in names}
-
-    detector = Detector(direction="up", patience="never").fit(rows("ab", 0, TRAINING))
-    whole = detector.detect(rows("ab", TRAINING, 4400))
-    detector.detect(rows("ab", TRAINING, 4100), state=state)
-    detector.refit(rows("b", TRAINING, 4000)).refit(hosts["c"][TRAINING:4000], entity="c").save(tmp_path / "model")
-    later = Detector.load(tmp_path / "model").detect(rows("abc", 4000, 4400), state=state)
-    assert [len(later[name].score) for name in "abc"] == [300, 300, 400]
-    assert_close(later["a"].score, whole["a"].score[-300:], 1e-3)
-    assert whole["b"].is_anomaly.all() and not later.is_anomaly.any()
-    with pytest.raises(InputError, match="another model"):
-        Detector().fit(rows("ab", 400, 2400)).stream(state)
-    with pytest.raises(InputError, match="training rows"):
-        detector.refit(rows("a", 0, 20))
-    assert_close(detector.detect(rows("a", TRAINING, 4400)).score, whole["a"].score)
-
-
-def test_events_that_overlap_and_blame_alike_are_one_incident(rng):
-    hosts = {f"web-{number}": pair(rng, 2400) for number in range(5)}
-    for number in range(3):
-        hosts[f"web-{number}"].loc[2100 + 5 * number : 2130, "heat"] += 9
-    hosts["web-3"].loc[2110:2120, "flow"] += 15  # at the same time, in another channel
-    hosts["web-4"].loc[2300:2310, "heat"] += 9
-    detector = Detector().fit({name: frame[:TRAINING] for name, frame in hosts.items()})
-    incidents = detector.detect({name: frame[TRAINING:] for name, frame in hosts.items()}).incidents()
-    assert incidents.select("entities", "channels").rows() == [
-        (["web-0", "web-1", "web-2"], ["heat"]),
-        (["web-3"], ["flow"]),
-        (["web-4"], ["heat"]),
-    ]
-    assert incidents["start"][0] == hosts["web-0"].time[2100] and incidents["reason"][0].startswith("3 entities")
-    assert fitted().detect(new_rows()).incidents().schema == incidents.schema
-
-
-def test_one_cause_in_two_channels_is_one_incident_and_a_long_event_joins_no_two(rng):
-    hosts = {f"web-{number}": pair(rng, 2400) for number in range(5)}
-    for number, frame in enumerate([*hosts.values()][:4]):
-        for start in (2100, 2300):
-            frame.loc[start : start + 10, ["flow", "heat"]] += [10 + 10 * number, 20 - 5 * number]
-    hosts["web-4"].loc[2090:2390, ["flow", "heat"]] += [20, 10]
-    detector = Detector().fit({name: frame[:TRAINING] for name, frame in hosts.items()})
-    incidents = detector.detect({name: frame[TRAINING:] for name, frame in hosts.items()}).incidents()
-    assert incidents["entities"].list.len().to_list() == [5, 4]
-
-
 def test_the_return_from_a_fall_that_had_become_normal_is_no_evidence(rng):
     level = np.where((np.arange(4000) > 2100) & (np.arange(4000) < 3400), 20, 100)
     frame = table(times(4000, "10min"), flow=rng.poisson(level), heat=rng.normal(size=4000))
@@ -330,30 +221,3 @@ def test_a_channel_that_is_absent_is_never_learnt_as_zero(rng):
         fitted(allow_missing=True).refit(frame[:TRAINING].drop(columns="heat"))
     detector = Detector(allow_missing=True).fit({"a": frame[:TRAINING], "b": frame[:TRAINING].drop(columns="heat")})
     assert not detector.detect({"b": frame[TRAINING:]}).is_anomaly.any()
-
-
-def test_a_new_entity_at_another_members_level_starts_quietly(rng):
-    def member(level, rows):
-        return pair(rng, rows).assign(heat=rng.normal(level, 0.4, rows))
-
-    detector = Detector(share=True).fit({str(level): member(level, 1200) for level in (30, 40, 50, 60)})
-    assert not detector.detect({"new": member(40, 100)}).is_anomaly.any()
-
-
-def test_an_entity_can_be_added_to_a_fleet_of_format_1(rng):
-    detector = Detector.load(ROOT / "tests/fixtures/format-1/linear")
-    detector.layout_ = dataclasses.replace(detector.layout_, fleet=True)
-    rows = rng.normal(size=(400, len(detector.fleet_.channels)))
-    before = detector.detect({"series": rows})
-    after = detector.refit({"new": rows}).detect({"series": rows, "new": rows})
-    assert_close(after["series"].score, before.score)
-    assert after["new"].is_anomaly.mean() < 0.05
-
-
-def test_hosts_that_fall_silent_together_are_one_incident(rng, tmp_path):
-    hosts = {name: pair(rng, 2300) for name in "abc"}
-    detector = Detector(alert_on="silent").fit({name: frame[:TRAINING] for name, frame in hosts.items()})
-    result = detector.detect({name: frame[TRAINING : 2300 if name == "a" else 2100] for name, frame in hosts.items()})
-    assert result.incidents().select("entities", "channels").rows() == [(["b", "c"], [])]
-    result.report(tmp_path / "report.html")
-    assert "2 entities alerted together" in (tmp_path / "report.html").read_text(encoding="utf-8")
