@@ -1,6 +1,6 @@
 """Parameters and FLOPs, as in DCFF-MTAD's study, and seconds per epoch, as in GTAD's.
 
-python experiments/cost.py --preset paper --dataset smd --entities machine-1-2 --steps 10
+python experiments/cost.py --preset paper --dataset smd --entities machine-1-2
 """
 
 from mtad_jax import datasets
@@ -18,7 +18,7 @@ def main() -> None:
     parser = run_parser(__doc__, model=None)
     parser.add_argument("--models", "--model", type=names, default=registry.PAPERS, metavar="A,B")
     parser.add_argument("--dataset", default="smd")
-    parser.set_defaults(steps=10)
+    parser.set_defaults(steps=200)  # with fewer, the fixed cost of starting would swell the epoch's time
     arguments = parser.parse_args()
     spec, rows = run_spec(arguments, "cost"), []
     source, root = spec.source(), datasets.data_root(spec.data_dir)
