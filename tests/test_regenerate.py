@@ -10,10 +10,16 @@ from experiments import regenerate, result_files
 from experiments.result_files import BENCHMARKS, RUNS, STUDIES
 from mtad_jax import InputError, __version__
 
+COMMITTED = [*RUNS.glob("*.json"), *STUDIES.iterdir(), *BENCHMARKS.iterdir()]
+
 
 def test_every_committed_result_has_one_job_that_makes_it():
     made = [path for job in regenerate.JOBS.values() for path in job.files.values()]
-    assert sorted(made) == sorted([*RUNS.glob("*.json"), *STUDIES.iterdir(), *BENCHMARKS.iterdir()])
+    assert sorted(made) == sorted(COMMITTED)
+
+
+def test_every_committed_result_names_the_commit_that_made_it():
+    assert [path.name for path in COMMITTED if not result_files.commit_of(path)] == []
 
 
 def test_committed_runs_hold_only_what_the_tables_read(tmp_path, monkeypatch):
