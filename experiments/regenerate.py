@@ -5,6 +5,7 @@
 
 With no names it runs every job, which takes most of a day on two cores. It passes over results that are current, so
 the same command resumes. Leave the machine idle while a timing runs. Then run experiments/tables.py.
+After you change a job's flags in this file, commit them, and run that job with `--since HEAD`.
 """
 
 import argparse
@@ -30,6 +31,7 @@ from mtad_jax.support.progress import log
 _BASELINES = ("dagmm", "omnianomaly", "mad-gan", "lstm-ndt", "usad", "gdn", "tranad")
 _MAIN_SETS, _MTRANAD_SETS = ("smd", "smap", "msl"), ("nab", "mba")
 _PUBLISHED = "--protocol published"
+_BENCHMARK_CODE = ":(glob)benchmarks/**/*.py"
 
 
 class Job(NamedTuple):
@@ -104,6 +106,17 @@ def _git(*arguments: str) -> subprocess.CompletedProcess[str]:
     return subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, text=True, check=False)
 
 
+def _last_change(paths: Sequence[str]) -> str:
+    return _git("log", "-1", "--format=%h", "--", *paths).stdout.strip()
+
+
+def _code_of(job: Job) -> tuple[str, ...]:
+    script = job.line.split()[0]
+    if script.startswith("benchmarks/"):  # these share modules, and one of them times train.py
+        return "mtad_jax", _BENCHMARK_CODE, "experiments/train.py"
+    return "mtad_jax", script
+
+
 def _is_current(job: Job, since: str) -> bool:
     commits = {result_files.commit_of(path) for path in job.files.values()}
     return all(commit and not _git("merge-base", "--is-ancestor", since, commit).returncode for commit in commits)
@@ -128,20 +141,21 @@ def main() -> None:
     parser.add_argument("jobs", nargs="*", default=[*JOBS], help="default: all")
     parser.add_argument("--list", action="store_true", help="only show each job's command, and whether it is current")
     parser.add_argument(
-        "--since", metavar="COMMIT", help="from which on results are current (default: the code's last change)"
+        "--since",
+        metavar="COMMIT",
+        help="from which on results are current (default: the last change to the package or to the job's script)",
     )
     arguments = parser.parse_args()
     for name in arguments.jobs:
         require_known("job", name, JOBS)
-    code = ("mtad_jax", ":(glob)experiments/*.py", ":(glob)benchmarks/**/*.py")
-    commit = _git("log", "-1", "--format=%h", "--", *code).stdout.strip()
+    code = ("mtad_jax", ":(glob)experiments/*.py", _BENCHMARK_CODE)
+    commit = _last_change(code)
     require(commit, "results record their commit, and this copy has no history. Run this in a git clone.")
-    since = arguments.since or commit
-    require(
-        not _git("cat-file", "-e", f"{since}^{{commit}}").returncode, f"{since} isn't a commit here. Check --since."
-    )
+    if since := arguments.since:
+        is_known = not _git("cat-file", "-e", f"{since}^{{commit}}").returncode
+        require(is_known, f"{since} isn't a commit here. Check --since.")
     for name in arguments.jobs:
-        is_current = _is_current(JOBS[name], since)
+        is_current = _is_current(JOBS[name], since or _last_change(_code_of(JOBS[name])))
         if arguments.list:
             line = " ".join(JOBS[name].line.replace("{}", "OUT").split())
             print(f"{name:20} {'current' if is_current else 'older':8} python {line}")

@@ -29,7 +29,7 @@ def test_committed_runs_hold_only_what_the_tables_read(tmp_path, monkeypatch):
         assert (tmp_path / path.name).read_bytes() == path.read_bytes()
 
 
-def test_a_result_records_its_commit_and_is_measured_again_only_after_the_code_changes(tmp_path, monkeypatch):
+def test_a_result_records_its_commit_and_is_measured_again_only_after_its_code_changes(tmp_path, monkeypatch):
     def git(*arguments):
         line = ["git", "-c", "user.name=test", "-c", "user.email=", *arguments]
         return subprocess.run(line, cwd=tmp_path, check=True, capture_output=True, text=True).stdout.strip()
@@ -39,7 +39,7 @@ def test_a_result_records_its_commit_and_is_measured_again_only_after_the_code_c
         (tmp_path / "experiments/study.py").write_text(f"{script}(out / 'table.md').write_text({table!r})\n")
 
     def commit():
-        git("add", "experiments/study.py")
+        git("add", "experiments")
         git("commit", "-m", "A study")
         return git("log", "-1", "--format=%h")
 
@@ -58,6 +58,10 @@ def test_a_result_records_its_commit_and_is_measured_again_only_after_the_code_c
     first = commit()
     assert run() == run() == ("first", first)  # a second run of the study would fail on its folder
     assert __version__ in kept.read_text()
+
+    (tmp_path / "experiments/unrelated.py").touch()
+    commit()
+    assert run() == ("first", first)
 
     write_study("second")
     second = commit()
